@@ -1,0 +1,55 @@
+//! Puts the bot's entries into a room's ACL, as many as fit.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::{Acl, Entries};
+
+/// An event may have 65,536 bytes, and its envelope varies.
+pub const MAX_CONTENT_BYTES: usize = 62_000;
+
+#[derive(Debug)]
+pub struct Merged {
+    pub acl: Arc<Acl>,
+    /// The entries of `acl` that are the bot's.
+    pub owned: Entries,
+    /// `owned`, and all that the bot owned before: true whether or not the write lands.
+    pub claimed: Entries,
+    /// How many wanted entries did not fit.
+    pub left_out: usize,
+    pub bytes: usize,
+}
+
+/// Replaces the `owned` entries of `base` with `wanted`, which is ranked with the most urgent
+/// first. All else in `base` stays.
+pub fn merge<'a>(
+    base: &Acl,
+    owned: &Entries,
+    wanted: impl IntoIterator<Item = &'a Arc<str>>,
+    max_bytes: usize,
+) -> Merged {
+    let own = base.with_deny(base.deny().iter().filter(|entry| !owned.contains(entry)).cloned());
+    let mut bytes = own.bytes();
+    let (mut taken, mut seen, mut left_out) = (Vec::new(), HashSet::new(), 0);
+    for entry in wanted {
+        if own.covers(entry) || !seen.insert(entry) {
+            continue;
+        }
+        // Two quotes and a comma, and escapes in an entry adopted from the room.
+        let cost = serde_json::to_string(entry).map_or(usize::MAX, |json| json.len() + 1);
+        if bytes.saturating_add(cost) <= max_bytes {
+            bytes += cost;
+            taken.push(entry.clone());
+        } else {
+            left_out += 1;
+        }
+    }
+    let acl = Arc::new(own.with_deny(own.deny().iter().chain(&taken).cloned()));
+    let taken = Entries::from(taken);
+    let claimed = if owned.iter().all(|entry| taken.contains(entry)) {
+        taken.clone()
+    } else {
+        owned.union(&taken)
+    };
+    Merged { acl, owned: taken, claimed, left_out, bytes }
+}

@@ -1,0 +1,54 @@
+//! Restricted rooms: who can vouch for a join, and who no longer belongs.
+
+use std::collections::BTreeSet;
+
+use ruma::{OwnedRoomId, OwnedUserId, UserId};
+
+use super::World;
+use crate::host::Host;
+use crate::room::{Ability, Room};
+
+/// The members through whom a server can vouch for a restricted join: they may invite, and their
+/// server is in an allowed room. A room that cannot be read gets the benefit of the doubt.
+pub fn vouchers<'a>(world: &'a World, room: &'a Room) -> impl Iterator<Item = &'a OwnedUserId> {
+    let allowed = room.join_rule.allowed_rooms().unwrap_or_default();
+    room.members.joined().filter(move |user| {
+        let host = Host::of(user);
+        let is_in = |id| world.rooms.get(id).is_none_or(|r| r.members.on(&host).any(|(_, m)| m.is_joined()));
+        room.power.can(user, Ability::Invite)
+            && room.current_acl().is_none_or(|acl| acl.allows(&host))
+            && allowed.iter().any(is_in)
+    })
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reading {
+    /// The room has no gate, is not restricted, or allows no valid room.
+    Idle,
+    /// These allowed rooms cannot be read, so nobody is judged.
+    Blind(Vec<OwnedRoomId>),
+    /// A change to the allowed rooms would remove this many, and waits for approval.
+    Held(usize),
+    /// The members who are in no allowed room.
+    Outsiders(BTreeSet<OwnedUserId>),
+}
+
+pub fn read(world: &World, room: &Room) -> Reading {
+    let gate = world.settings.room(&room.id).gate.as_ref();
+    let allowed = room.join_rule.allowed_rooms().filter(|allowed| !allowed.is_empty());
+    let (Some(gate), Some(allowed)) = (gate, allowed) else { return Reading::Idle };
+    let unread: Vec<_> = allowed.iter().filter(|id| !world.rooms.contains_key(*id)).cloned().collect();
+    if !unread.is_empty() {
+        return Reading::Blind(unread);
+    }
+    let belongs = |user: &UserId| allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user));
+    let outsiders: BTreeSet<OwnedUserId> = room
+        .members
+        .iter()
+        .filter(|(_, member)| member.is_joined() && !member.was_invited && member.since >= gate.since)
+        .filter(|(user, _)| !belongs(user) && !world.is_trusted(room, user))
+        .map(|(user, _)| user.clone())
+        .collect();
+    let narrowed = !gate.allowed.is_subset(&allowed) && outsiders.len() > world.limits.max_removals;
+    if narrowed && gate.kick { Reading::Held(outsiders.len()) } else { Reading::Outsiders(outsiders) }
+}

@@ -1,0 +1,153 @@
+//! Which rules are too dangerous to apply unasked.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use ruma::{OwnedUserId, UserId};
+use serde::{Deserialize, Serialize};
+
+use super::World;
+use crate::host::Host;
+use crate::policy::{Entity, Kind, Matcher};
+use crate::room::Room;
+use crate::settings::Subject;
+use crate::time::Timestamp;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Hold {
+    /// It matches the bot or its server. No approval changes that.
+    Refused,
+    Held(Concern),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Concern {
+    Moderator(OwnedUserId),
+    Sweeping,
+    /// It would remove too many established members.
+    Crowd,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Applies,
+    Refused,
+    Held(Concern),
+    Rejected,
+}
+
+impl Standing {
+    pub fn applies(&self) -> bool {
+        *self == Self::Applies
+    }
+
+    pub fn is_held(&self) -> bool {
+        matches!(self, Self::Held(_))
+    }
+}
+
+impl World {
+    pub fn standing(&self, entity: &Entity) -> Standing {
+        let decisions = &self.settings.decisions;
+        let decided = (!decisions.is_empty()).then(|| self.settings.decided(&Subject::Rule(entity.clone())));
+        match (self.holds.get(entity), decided.flatten()) {
+            (Some(Hold::Refused), _) => Standing::Refused,
+            (_, Some(false)) => Standing::Rejected,
+            (Some(Hold::Held(concern)), None) => Standing::Held(concern.clone()),
+            _ => Standing::Applies,
+        }
+    }
+
+    /// How many members an entity's rules reach, and how many of them are established.
+    pub fn head_count(&self, entity: &Entity, now: Timestamp) -> (usize, usize) {
+        let mut people: HashMap<&UserId, bool> = HashMap::new();
+        for room in self.protected_rooms().filter(|room| reaches(self, entity, room)) {
+            for user in super::matching(room, std::slice::from_ref(entity)) {
+                let member = room.members.get(user).filter(|member| member.is_present());
+                if let Some(member) = member.filter(|_| !is_exempt(self, entity.kind(), user)) {
+                    *people.entry(user).or_default() |= member.is_established(now);
+                }
+            }
+        }
+        (people.len(), people.values().filter(|established| **established).count())
+    }
+}
+
+/// The name by which rules of this kind know a user.
+fn name_of(kind: Kind, user: &UserId) -> String {
+    if kind == Kind::Server { Host::of(user).to_string() } else { user.to_string() }
+}
+
+fn is_exempt(world: &World, kind: Kind, user: &UserId) -> bool {
+    !world.settings.exemptions.is_empty() && world.exemption(kind, &name_of(kind, user)).is_some()
+}
+
+fn reaches(world: &World, entity: &Entity, room: &Room) -> bool {
+    (entity.kind() != Kind::Server || world.manages_acl(&room.id))
+        && world.policy.naming(entity).iter().any(|rule| world.enforces(rule, &room.id))
+}
+
+/// The holds among these entities. The gravest cause is the one given.
+pub(super) fn examine(world: &World, entities: &[Entity], now: Timestamp) -> BTreeMap<Entity, Hold> {
+    let enforced = || entities.iter().filter(|entity| world.is_enforced_anywhere(entity));
+    let mut open: Matcher<Entity> = enforced().collect();
+    let mut holds = BTreeMap::new();
+    let mut stop = |open: &mut Matcher<Entity>, stopped: Vec<Entity>, hold: Hold| {
+        for entity in stopped {
+            if open.get(&entity).is_some() {
+                open.remove(&entity);
+                holds.insert(entity, hold.clone());
+            }
+        }
+    };
+    let against = |open: &Matcher<Entity>, kind: Kind, user: &UserId| -> Vec<Entity> {
+        open.matching(kind, &name_of(kind, user)).into_iter().cloned().collect()
+    };
+    for kind in [Kind::Server, Kind::User] {
+        let own = against(&open, kind, &world.me);
+        stop(&mut open, own, Hold::Refused);
+        for moderator in world.moderators.iter().filter(|user| !is_exempt(world, kind, user)) {
+            let theirs = against(&open, kind, moderator);
+            stop(&mut open, theirs, Hold::Held(Concern::Moderator(moderator.clone())));
+        }
+    }
+    let sweeping = enforced().filter(|entity| entity.is_sweeping()).cloned().collect();
+    stop(&mut open, sweeping, Hold::Held(Concern::Sweeping));
+    let crowds = crowds(world, &open, now);
+    stop(&mut open, crowds, Hold::Held(Concern::Crowd));
+    holds
+}
+
+/// The entities that would remove too many established members, found in one pass.
+fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> Vec<Entity> {
+    let servers: Vec<(&Host, Vec<&Entity>)> = if open.values(Kind::Server).all(|e| e.literal().is_some()) {
+        let seen = |entity| Some((world.seen.get(&**Entity::text(entity))?, vec![entity]));
+        open.values(Kind::Server).filter_map(seen).collect()
+    } else {
+        let hosts = world.seen.iter().map(|host| (host, open.matching(Kind::Server, host.as_str())));
+        hosts.filter(|(_, entities)| !entities.is_empty()).collect()
+    };
+    let limit = world.limits.max_removals;
+    let mut heads: HashMap<&Entity, HashSet<&UserId>> = HashMap::new();
+    for room in world.protected_rooms() {
+        let mut count = |entity, user| {
+            let heads = heads.entry(entity).or_default();
+            if heads.len() <= limit && reaches(world, entity, room) && !is_exempt(world, Entity::kind(entity), user) {
+                heads.insert(user);
+            }
+        };
+        for (host, entities) in &servers {
+            for (user, _) in room.members.on(host).filter(|(_, member)| member.is_established(now)) {
+                entities.iter().for_each(|entity| count(*entity, user));
+            }
+        }
+        if open.has_globs(Kind::User) {
+            for (user, _) in room.members.iter().filter(|(_, member)| member.is_established(now)) {
+                let globs = open.matching(Kind::User, user.as_str()).into_iter().filter(|e| e.is_glob());
+                globs.for_each(|entity| count(entity, user));
+            }
+        }
+    }
+    heads.into_iter().filter(|(_, heads)| heads.len() > limit).map(|(entity, _)| entity.clone()).collect()
+}

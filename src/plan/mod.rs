@@ -1,0 +1,154 @@
+//! The planner: lists, a room, settings and the ledger in; a plan out. Pure.
+//!
+//! Start-up, a new rule, a join, a preview and a dry run all call `plan`. An event only says
+//! where to look.
+
+mod blocklist;
+pub mod explain;
+pub mod gate;
+mod guard;
+pub mod leak;
+mod ledger;
+mod members;
+pub mod preview;
+pub mod redaction;
+mod servers;
+mod world;
+
+use std::collections::BTreeSet;
+
+pub use guard::{Concern, Hold, Standing};
+pub use ledger::{Ledger, ROUNDS};
+pub use members::{Step, step};
+use ruma::OwnedUserId;
+pub use servers::{Breakage, Draft, Finding, ServerPlan};
+pub use world::{Limits, World};
+
+use crate::host::Host;
+use crate::policy::{Entity, Kind, Matcher};
+use crate::room::Room;
+
+/// Which part of a room to look at.
+#[derive(Clone, Debug, Default)]
+pub struct Focus {
+    pub everyone: bool,
+    pub servers: bool,
+    pub users: BTreeSet<OwnedUserId>,
+    /// Whoever matches these.
+    pub entities: Vec<Entity>,
+}
+
+impl Focus {
+    /// Past this many users or entities, looking at everyone is as quick and takes no memory.
+    const MAX_NAMED: usize = 5000;
+
+    pub fn everything() -> Self {
+        Self { everyone: true, servers: true, ..Self::default() }
+    }
+
+    pub fn servers() -> Self {
+        Self { servers: true, ..Self::default() }
+    }
+
+    pub fn user(user: OwnedUserId) -> Self {
+        Self { users: [user].into(), ..Self::default() }
+    }
+
+    /// What a change to rules for these entities can affect.
+    pub fn on<'a>(entities: impl IntoIterator<Item = &'a Entity>) -> Self {
+        let mut focus = Self::default();
+        for entity in entities.into_iter().filter(|entity| entity.kind() != Kind::Room) {
+            focus.servers |= entity.kind() == Kind::Server;
+            focus.entities.push(entity.clone());
+        }
+        focus.bound();
+        focus
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.everyone |= other.everyone;
+        self.servers |= other.servers;
+        self.users.extend(other.users.iter().cloned());
+        self.entities.extend(other.entities.iter().cloned());
+        self.bound();
+    }
+
+    fn bound(&mut self) {
+        // Many names times many rooms would be many copies, so entities give way sooner.
+        if self.everyone || self.users.len() > Self::MAX_NAMED || self.entities.len() > 200 {
+            *self = Self::everything();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.everyone && !self.servers && self.users.is_empty() && self.entities.is_empty()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// `None` if the ACL was not looked at, or the room has turned it off.
+    pub servers: Option<ServerPlan>,
+    /// Sorted by user.
+    pub members: Vec<(OwnedUserId, Step)>,
+}
+
+impl Plan {
+    pub fn removes_anyone(&self) -> bool {
+        self.members.iter().any(|(_, step)| step.removes())
+    }
+}
+
+pub fn plan(world: &World, room: &Room, focus: &Focus) -> Plan {
+    let look_at_servers = focus.servers
+        || focus.users.iter().any(|user| {
+            room.members.is_present(user) && servers::is_news(world, room, &Host::of(user))
+        });
+    let servers = (look_at_servers && world.manages_acl(&room.id)).then(|| servers::plan(world, room));
+    let ledger = servers.as_ref().map(|plan| &plan.ledger).or(world.ledgers.get(&room.id));
+
+    let mut users: Vec<&OwnedUserId> = focus.users.iter().collect();
+    if focus.everyone {
+        users.extend(room.members.iter().map(|(user, _)| user));
+    } else {
+        users.extend(matching(room, &focus.entities));
+        let clearing = servers.iter().flat_map(|plan| &plan.ledger.clearing);
+        users.extend(clearing.flat_map(|host| room.members.present_on(host)));
+    }
+    let judge = |user: &OwnedUserId| Some((members::judge(world, room, ledger, user)?, user.clone()));
+    let mut members: Vec<_> = users.into_iter().filter_map(judge).map(|(step, user)| (user, step)).collect();
+    members.sort_by(|a, b| a.0.cmp(&b.0));
+    members.dedup_by(|a, b| a.0 == b.0);
+    Plan { servers, members }
+}
+
+/// The members, banned ones too, that these entities match. A literal costs only its own server.
+pub fn matching<'a>(room: &'a Room, entities: &[Entity]) -> Vec<&'a OwnedUserId> {
+    let mut found = Vec::new();
+    let mut patterns = Matcher::default();
+    for entity in entities {
+        let user = entity.literal().and_then(|name| <&ruma::UserId>::try_from(name).ok());
+        match (entity.kind(), entity.literal(), user) {
+            (Kind::User, _, Some(user)) => found.extend(room.members.any_case(user)),
+            (Kind::Server, Some(name), _) => {
+                let on_server = Host::parse(name).into_iter().flat_map(|host| room.members.on(&host));
+                found.extend(on_server.map(|(user, _)| user));
+            }
+            _ => patterns.insert(entity, ()),
+        }
+    }
+    let wanted = |kind: Kind, name: &str| !patterns.matching(kind, name).is_empty();
+    if patterns.values(Kind::User).next().is_some() {
+        found.extend(room.members.iter().map(|(user, _)| user).filter(|user| wanted(Kind::User, user.as_str())));
+    }
+    if patterns.values(Kind::Server).next().is_some() {
+        let hosts = room.members.hosts().filter(|host| wanted(Kind::Server, host.as_str()));
+        found.extend(hosts.flat_map(|host| room.members.on(host)).map(|(user, _)| user));
+    }
+    found
+}
+
+#[cfg(test)]
+mod properties;
+#[cfg(test)]
+mod tests;

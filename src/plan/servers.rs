@@ -1,0 +1,183 @@
+//! Plans a room's ACL, and which servers' members have to go.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ruma::OwnedUserId;
+
+use super::{Ledger, ROUNDS, World, blocklist};
+use crate::acl::{Acl, Entries, MAX_CONTENT_BYTES, Merged};
+use crate::host::Host;
+use crate::policy::{Entity, Kind};
+use crate::room::{Ability, Room};
+use crate::settings::Subject;
+
+/// An ACL to build on in place of the room's current one: a moderator's edit, a person's edit that
+/// the bot overwrote, or the last good ACL after a redaction.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    pub acl: Arc<Acl>,
+    /// A moderator has seen whom it removes.
+    pub confirmed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Breakage {
+    Redacted,
+    NoAllow,
+    ShutsOutBot,
+}
+
+impl Breakage {
+    pub fn of(acl: &Acl, redacted: bool, own: &Host) -> Option<Self> {
+        match acl.allow().is_empty() {
+            true if redacted => Some(Self::Redacted),
+            true => Some(Self::NoAllow),
+            false => (!acl.allows(own)).then_some(Self::ShutsOutBot),
+        }
+    }
+}
+
+/// Something about a room's ACL that moderators should know.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Finding {
+    Broken(Breakage),
+    ModeratorShutOut(OwnedUserId),
+    /// Who keeps removing the bot's entries.
+    Rival(OwnedUserId),
+    /// The room's own entries leave no space for the bot's.
+    Full,
+}
+
+#[derive(Debug)]
+pub struct ServerPlan {
+    /// The ledger to keep, whether or not anything is written.
+    pub ledger: Ledger,
+    pub write: Option<Arc<Merged>>,
+    pub bytes: usize,
+    /// Entries that do not fit, and are enforced on sight.
+    pub left_out: usize,
+    /// How many members an earlier ACL stranded.
+    pub stranded: usize,
+    /// Clearing them out waits for approval.
+    pub stranded_held: bool,
+    pub findings: Vec<Finding>,
+}
+
+/// Whether a member from this server calls for a new look at the room's ACL.
+pub(super) fn is_news(world: &World, room: &Room, host: &Host) -> bool {
+    let known = world.ledgers.get(&room.id).is_some_and(|ledger| ledger.clearing.contains(host));
+    let denied = room.current_acl().is_some_and(|acl| !acl.allows(host));
+    !known && (denied || world.banning(Kind::Server, host.as_str(), &room.id).is_some())
+}
+
+pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
+    let own = Host::of(&world.me);
+    let mut ledger = ledger_for(world, room);
+    let (current, draft) = (room.current_acl(), world.drafts.get(&room.id));
+    let breakage = room.acl.as_ref().and_then(|event| Breakage::of(&event.acl, event.redacted, &own));
+    let base = draft.map(|draft| &draft.acl).or(current).cloned().unwrap_or_else(|| {
+        Arc::new(Acl::open(own.is_ip_literal() || room.members.present_hosts().any(Host::is_ip_literal)))
+    });
+    let max_bytes = ledger.max_bytes.unwrap_or(MAX_CONTENT_BYTES);
+    let merged = blocklist::merged(world, &room.id, &base, &ledger.owned, max_bytes);
+
+    let mut findings: Vec<Finding> = breakage.map(Finding::Broken).into_iter().collect();
+    if merged.left_out > 0 && merged.owned.iter().next().is_none() {
+        findings.push(Finding::Full);
+    }
+    let rival = ledger.rival.as_ref().filter(|rival| rival.rounds >= ROUNDS);
+    findings.extend(rival.map(|rival| Finding::Rival(rival.user.clone())));
+    if let (Some(acl), None) = (current, breakage) {
+        let shut_out = world.moderators.iter().filter(|user| !acl.allows(&Host::of(user)));
+        findings.extend(shut_out.cloned().map(Finding::ModeratorShutOut));
+    }
+
+    // The last check. An ACL that fails it would deny everyone, so it is no ground for a kick.
+    let usable = merged.acl.allows(&own) && room.power.can(&world.me, Ability::Acl);
+    let differs = match current {
+        Some(current) => current.meaning() != merged.acl.meaning(),
+        None => draft.is_some() || !merged.acl.deny().is_empty(),
+    };
+    let fits = merged.bytes <= max_bytes || current.is_some_and(|acl| merged.bytes < acl.bytes());
+    let write = usable && differs && fits && (draft.is_some() || !ledger.has_given_way());
+
+    let before = match draft {
+        Some(draft) if !draft.confirmed => Some(&draft.acl),
+        _ => current.filter(|_| breakage.is_none()),
+    };
+    let after = if write { Some(&merged.acl) } else { before };
+    let (mut clearing, stranded) = if usable && world.settings.room(&room.id).kicks {
+        sort_out(world, room, &ledger, before, after)
+    } else {
+        Default::default()
+    };
+    let count = stranded.iter().flat_map(|host| room.members.present_on(host)).count();
+    let decided = world.settings.decided(&Subject::Stranded(room.id.clone()));
+    let too_many = count > world.limits.max_removals;
+    if decided.unwrap_or(!too_many) {
+        clearing.extend(stranded);
+    }
+    ledger.clearing = clearing;
+    ServerPlan {
+        ledger,
+        bytes: if current.is_some() || write { merged.bytes } else { 0 },
+        left_out: merged.left_out,
+        write: write.then_some(merged),
+        stranded: count,
+        stranded_held: too_many && decided.is_none(),
+        findings,
+    }
+}
+
+/// With no ledger, the entries that a rule names are the bot's if its account sent the ACL.
+fn ledger_for(world: &World, room: &Room) -> Ledger {
+    let sent_it = room.acl.as_ref().is_some_and(|event| event.sender == world.me);
+    let fresh = || Ledger { adopting: sent_it, ..Ledger::default() };
+    let mut ledger = world.ledgers.get(&room.id).cloned().unwrap_or_else(fresh);
+    if ledger.adopting {
+        let named = |entry: &&Arc<str>| {
+            Entity::parse(Kind::Server, entry).is_ok_and(|entity| {
+                let rules = world.policy.covering(&entity);
+                rules.iter().any(|rule| rule.entity == entity || rule.entity.is_hashed())
+            })
+        };
+        let found: Entries = room.current_acl().iter().flat_map(|acl| acl.deny()).filter(named).cloned().collect();
+        ledger.owned = ledger.owned.union(&found);
+        ledger.adopting = world.is_blind(Kind::Server, &room.id);
+    }
+    ledger
+}
+
+/// The servers with members that this change shuts out, and those that an earlier ACL did.
+fn sort_out(
+    world: &World,
+    room: &Room,
+    ledger: &Ledger,
+    before: Option<&Arc<Acl>>,
+    after: Option<&Arc<Acl>>,
+) -> (BTreeSet<Host>, BTreeSet<Host>) {
+    let denies = |acl: Option<&Arc<Acl>>, host: &Host| acl.is_some_and(|acl| !acl.allows(host));
+    let (mut clearing, mut stranded) = (BTreeSet::new(), BTreeSet::new());
+    for host in room.members.present_hosts() {
+        let rules = world.rules_for(Kind::Server, host.as_str(), &room.id);
+        let banned = rules.iter().any(|rule| world.standing(&rule.entity).applies());
+        if !banned && !denies(after, host) {
+            continue;
+        }
+        let approved = rules.iter().any(|rule| {
+            world.standing(&rule.entity).applies()
+                && world.settings.decided(&Subject::Rule(rule.entity.clone())) == Some(true)
+        });
+        let in_question = || {
+            rules.iter().any(|rule| world.standing(&rule.entity).is_held())
+                || world.moderators.iter().any(|user| Host::of(user) == *host)
+        };
+        if approved || !denies(before, host) || ledger.clearing.contains(host) {
+            clearing.insert(host.clone());
+        } else if banned || !in_question() {
+            stranded.insert(host.clone());
+        }
+    }
+    (clearing, stranded)
+}

@@ -1,0 +1,98 @@
+//! CSV with a header, as spreadsheets save it.
+
+use super::{Broken, Entries, Row};
+use crate::policy::{ListId, Rule};
+
+const ENTITY: [&str; 5] = ["entity", "server", "domain", "user", "userid"];
+/// A cell that starts with one of these is a formula to a spreadsheet.
+const FORMULA: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+const MAX_TITLE_LINES: usize = 50;
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    let mut builder = csv::ReaderBuilder::new();
+    builder.has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes())
+}
+
+struct Header {
+    /// How many lines it and any title above it take.
+    lines: usize,
+    delimiter: u8,
+    names: Vec<String>,
+}
+
+impl Header {
+    fn find(text: &str) -> Option<Self> {
+        (1..).zip(text.lines().take(MAX_TITLE_LINES)).find_map(|(lines, line)| {
+            let readings = b"|\t;,".iter().filter_map(|&delimiter| {
+                let record = reader(line, delimiter).records().next()?.ok()?;
+                let name = |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+                Some(Self { lines, delimiter, names: record.iter().map(name).collect() })
+            });
+            readings.filter(|header| header.column(&ENTITY).is_some()).max_by_key(|h| h.names.len())
+        })
+    }
+
+    fn column(&self, wanted: &[&str]) -> Option<usize> {
+        wanted.iter().find_map(|wanted| self.names.iter().position(|name| name == wanted))
+    }
+}
+
+pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
+    let header = Header::find(text)
+        .ok_or_else(|| Broken::at(1, "there is no header; start the file with the line entity,reason"))?;
+    let (entity, kind) = (header.column(&ENTITY), header.column(&["kind", "type"]));
+    let (reason, advice) = (header.column(&["reason"]), header.column(&["recommendation"]));
+    let body = text.splitn(header.lines + 1, '\n').nth(header.lines).unwrap_or_default();
+    let mut entries = Entries::new();
+    for record in reader(body, header.delimiter).records() {
+        let record = record.map_err(Broken::whole)?;
+        let start = record.position().map_or(0, |position| position.byte() as usize);
+        let rest = body.get(start..).unwrap_or_default().trim_start_matches('\n');
+        let line = || header.lines + crate::decode::line_at(body, body.len() - rest.len());
+        let cell = |column: Option<usize>| unguard(column.and_then(|n| record.get(n)).unwrap_or_default());
+        let is_header_again = cell(entity).eq_ignore_ascii_case("entity");
+        if is_header_again || record.iter().all(|cell| cell.trim().is_empty()) {
+            continue;
+        }
+        // An open quote takes the rest of the file into one cell.
+        if record.iter().next_back().is_some_and(|last| is_unclosed(last, body)) {
+            return Err(Broken::at(line(), "a quotation mark is never closed"));
+        }
+        if record.len() < header.names.len() && !rest.contains('\n') {
+            return Err(Broken::at(line(), "the last row is cut off; fill it in or end it with a line break"));
+        }
+        let row = Row { entity: cell(entity), kind: cell(kind), reason: cell(reason), recommendation: cell(advice) };
+        row.add_to(&mut entries, list, line)?;
+    }
+    Ok(entries)
+}
+
+fn is_unclosed(cell: &str, body: &str) -> bool {
+    let before = body.strip_suffix(&cell.replace('"', "\"\""));
+    !cell.trim_matches('"').is_empty() && before.is_some_and(|before| before.ends_with('"'))
+}
+
+fn needs_guard(cell: &str) -> bool {
+    cell.trim_start_matches('\'').starts_with(FORMULA)
+}
+
+fn unguard(cell: &str) -> &str {
+    let cell = cell.trim();
+    cell.strip_prefix('\'').filter(|rest| needs_guard(rest)).unwrap_or(cell)
+}
+
+pub fn write(rules: &[Rule]) -> String {
+    // Quoting every cell stops a semicolon in a reason from starting a new one in other locales.
+    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(Vec::new());
+    let header = ["kind", "entity", "recommendation", "reason"].map(str::to_owned);
+    let rows = rules.iter().map(|rule| {
+        let advice = if rule.takedown { "takedown" } else { "ban" };
+        [rule.entity.kind().name(), &rule.entity.to_string(), advice, &rule.reason]
+            .map(|cell| if needs_guard(cell) { format!("'{cell}") } else { cell.to_owned() })
+    });
+    for row in [header].into_iter().chain(rows) {
+        // Writing rows of one length to memory cannot fail.
+        let _ = writer.write_record(row);
+    }
+    String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
+}

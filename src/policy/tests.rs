@@ -1,0 +1,115 @@
+use std::time::Duration;
+
+use super::*;
+use crate::testing::{NOW, entries, list_id, rule};
+
+fn policy_of(count: usize) -> (Policy, ListId) {
+    let (mut policy, id) = (Policy::default(), list_id("a"));
+    policy.add_list(id.clone(), List::default());
+    policy.replace(&id, entries((0..count).map(|n| numbered(&id, n))), NOW).unwrap();
+    (policy, id)
+}
+
+fn numbered(id: &ListId, n: usize) -> Rule {
+    rule(id, &format!("s{n}.example"))
+}
+
+fn blank(policy: &mut Policy, id: &ListId, n: usize, at: Timestamp) -> Vec<Change> {
+    policy.update(id, (numbered(id, n).slot(), Entry::Nothing), Some(at)).unwrap()
+}
+
+fn in_force(policy: &Policy) -> usize {
+    policy.rules(Kind::Server).count()
+}
+
+fn later(seconds: u64) -> Timestamp {
+    NOW + Duration::from_secs(seconds)
+}
+
+#[test]
+fn the_newer_family_wins_in_either_order() {
+    for order in [["m.room.rule.server", "m.policy.rule.server"], ["m.policy.rule.server", "m.room.rule.server"]] {
+        let (mut policy, id) = policy_of(0);
+        for event_type in order {
+            let name = if event_type.contains("policy") { "new.example" } else { "old.example" };
+            let slot = Slot::parse(event_type, "key").unwrap();
+            policy.update(&id, (slot, Entry::Rule(rule(&id, name).into())), Some(NOW)).unwrap();
+        }
+        let names: Vec<_> = policy.rules(Kind::Server).map(|r| r.entity.to_string()).collect();
+        assert_eq!(names, ["new.example"]);
+    }
+}
+
+#[test]
+fn an_entity_stays_banned_while_any_list_names_it() {
+    let (mut policy, first) = policy_of(1);
+    let second = list_id("b");
+    policy.add_list(second.clone(), List::default());
+    policy.replace(&second, entries([numbered(&second, 0)]), NOW).unwrap();
+    blank(&mut policy, &first, 0, NOW);
+    assert_eq!(policy.matching(Kind::Server, "s0.example").count(), 1);
+    policy.remove_list(&second);
+    assert_eq!(in_force(&policy), 0);
+}
+
+#[test]
+fn a_reworded_reason_is_no_change() {
+    let (mut policy, id) = policy_of(20);
+    let reworded = Rule { reason: "new words".into(), ..numbered(&id, 0) };
+    let changes = policy.update(&id, (reworded.slot(), Entry::Rule(reworded.into())), Some(NOW));
+    assert_eq!(changes, Ok(vec![]));
+    let reasons: Vec<_> = policy.matching(Kind::Server, "s0.example").map(|r| &*r.reason).collect();
+    assert_eq!(reasons, ["new words"]);
+}
+
+#[test]
+fn a_few_removals_are_lifted_after_a_pause() {
+    let (mut policy, id) = policy_of(20);
+    assert_eq!(blank(&mut policy, &id, 0, NOW), []);
+    assert_eq!(policy.settle(later(1)).1, []);
+    assert_eq!(policy.settle(later(4)).1.len(), 1);
+    assert_eq!(in_force(&policy), 19);
+}
+
+#[test]
+fn a_slow_wipe_is_held_and_undone() {
+    let (mut policy, id) = policy_of(20);
+    for n in 0..20 {
+        blank(&mut policy, &id, n, later(10 * n as u64));
+        policy.settle(later(10 * n as u64 + 5));
+    }
+    assert_eq!((in_force(&policy), policy.list(&id).unwrap().held()), (20, 20));
+}
+
+#[test]
+fn a_held_wipe_survives_storage_and_ends_with_the_decision() {
+    let (mut policy, id) = policy_of(20);
+    policy.replace(&id, BTreeMap::new(), NOW).unwrap();
+    policy.settle(NOW);
+    let stored = serde_json::to_string(&policy.list(&id).unwrap().snapshot()).unwrap();
+    let mut policy = Policy::default();
+    policy.add_list(id.clone(), List::restore(&id, serde_json::from_str(&stored).unwrap()));
+    assert_eq!(policy.decide_loss(&id, false), []);
+    policy.settle(later(1_000_000));
+    assert_eq!((in_force(&policy), policy.list(&id).unwrap().held()), (20, 0));
+    assert_eq!(policy.decide_loss(&id, true).len(), 20);
+    assert_eq!(in_force(&policy), 0);
+}
+
+#[test]
+fn rules_that_come_back_end_the_hold() {
+    let (mut policy, id) = policy_of(20);
+    policy.replace(&id, BTreeMap::new(), NOW).unwrap();
+    policy.settle(NOW);
+    let changes = policy.replace(&id, entries((0..20).map(|n| numbered(&id, n))), NOW);
+    assert_eq!(changes, Ok(vec![]));
+    assert_eq!((in_force(&policy), policy.list(&id).unwrap().held()), (20, 0));
+}
+
+#[test]
+fn past_the_glob_limit_the_last_reading_stays() {
+    let (mut policy, id) = policy_of(3);
+    let globs = (0..=MAX_GLOBS).map(|n| rule(&id, &format!("*.s{n}.example")));
+    assert_eq!(policy.replace(&id, entries(globs), NOW), Err(TooMany::Globs));
+    assert_eq!(in_force(&policy), 3);
+}

@@ -1,0 +1,220 @@
+//! What moderators set from chat. It lives in the bot's account data. Pure.
+
+pub mod mjolnir;
+pub mod shards;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
+
+use ruma::{OwnedRoomId, OwnedUserId, RoomId};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::digest::Digest;
+use crate::policy::{Entity, Kind, ListId};
+use crate::time::Timestamp;
+
+/// Every section is a map, so that `shards` can spread it over several events.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    pub rooms: BTreeMap<OwnedRoomId, RoomSettings>,
+    pub lists: BTreeMap<ListId, ListSettings>,
+    pub exemptions: BTreeMap<Entity, Note>,
+    pub decisions: BTreeMap<Subject, Decision>,
+    /// Keyed by `Expiry::key`.
+    pub expiries: BTreeMap<String, Expiry>,
+    /// Keyed by protection, and then by room ID or `all`.
+    pub protections: BTreeMap<String, BTreeMap<String, BTreeMap<String, Value>>>,
+    /// One-time steps that are done, such as an import.
+    pub done: BTreeMap<String, Timestamp>,
+    /// Sections of later releases, kept as they are.
+    #[serde(flatten)]
+    unknown: BTreeMap<String, BTreeMap<String, Value>>,
+}
+
+impl Settings {
+    pub fn room(&self, room: &RoomId) -> &RoomSettings {
+        static DEFAULT: LazyLock<RoomSettings> = LazyLock::new(RoomSettings::default);
+        self.rooms.get(room).unwrap_or(&DEFAULT)
+    }
+
+    pub fn room_mut(&mut self, room: &RoomId) -> &mut RoomSettings {
+        self.rooms.entry(room.to_owned()).or_default()
+    }
+
+    pub fn list(&self, list: &ListId) -> &ListSettings {
+        static DEFAULT: LazyLock<ListSettings> = LazyLock::new(ListSettings::default);
+        self.lists.get(list).unwrap_or(&DEFAULT)
+    }
+
+    pub fn list_mut(&mut self, list: &ListId) -> &mut ListSettings {
+        self.lists.entry(list.clone()).or_default()
+    }
+
+    /// `Some(true)` if approved, `Some(false)` if rejected.
+    pub fn decided(&self, subject: &Subject) -> Option<bool> {
+        self.decisions.get(subject).map(|decision| decision.approved)
+    }
+
+    pub fn decide(&mut self, subject: Subject, approved: bool, by: OwnedUserId, at: Timestamp) {
+        self.decisions.insert(subject, Decision { approved, by, at });
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RoomSettings {
+    pub acl: bool,
+    pub kicks: bool,
+    pub summary: SummaryStyle,
+    /// This is a space whose rooms are protected too.
+    pub with_children: bool,
+    /// A moderator removed this room, so no space or upgrade brings it back.
+    pub excluded: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gate: Option<Gate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lockdown: Option<Lockdown>,
+}
+
+impl Default for RoomSettings {
+    fn default() -> Self {
+        Self {
+            acl: true,
+            kicks: true,
+            summary: SummaryStyle::Details,
+            with_children: false,
+            excluded: false,
+            gate: None,
+            lockdown: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SummaryStyle {
+    Details,
+    Counts,
+    Daily,
+    Off,
+}
+
+/// Deals with members of a restricted room who are in none of its allowed rooms.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gate {
+    pub kick: bool,
+    pub since: Timestamp,
+    /// The allowed rooms as last accepted, to notice a change.
+    pub allowed: BTreeSet<OwnedRoomId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lockdown {
+    /// The join rule's content from before.
+    pub before: Value,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ListSettings {
+    /// `None` for every protected room.
+    pub rooms: Option<BTreeSet<OwnedRoomId>>,
+    /// `None` for every kind of rule.
+    pub only: Option<Kind>,
+    pub report_only: bool,
+    /// What commands call the list, in place of its own shortcode.
+    pub shortcode: Option<String>,
+}
+
+impl ListSettings {
+    pub fn reaches(&self, kind: Kind, room: &RoomId) -> bool {
+        self.only.is_none_or(|only| only == kind)
+            && self.rooms.as_ref().is_none_or(|rooms| rooms.contains(room))
+    }
+
+    pub fn enforces(&self, kind: Kind, room: &RoomId) -> bool {
+        !self.report_only && self.reaches(kind, room)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Note {
+    pub reason: String,
+    pub by: OwnedUserId,
+    pub at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    pub approved: bool,
+    pub by: OwnedUserId,
+    pub at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Expiry {
+    pub list: ListId,
+    pub entity: Entity,
+    pub at: Timestamp,
+}
+
+impl Expiry {
+    pub fn key(list: &ListId, entity: &Entity) -> String {
+        Digest::of_parts([list.as_str(), &String::from(entity.clone())]).to_string()
+    }
+}
+
+/// Something that moderators can approve or reject.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub enum Subject {
+    Rule(Entity),
+    /// Clearing out a room's members whom an earlier ACL stranded.
+    Stranded(OwnedRoomId),
+    /// Lifting the rules that a list lost all at once.
+    Loss(ListId),
+    /// Following a list to this room, its successor.
+    Successor(OwnedRoomId),
+    /// Removing those whom a change of a gated room's allowed rooms shut out.
+    Gate(OwnedRoomId),
+}
+
+impl Subject {
+    /// What moderators type after `approve`. It reveals nothing of a takedown.
+    pub fn code(&self) -> String {
+        Digest::of(String::from(self.clone())).to_string()[..8].to_owned()
+    }
+}
+
+impl From<Subject> for String {
+    fn from(subject: Subject) -> Self {
+        match subject {
+            Subject::Rule(entity) => format!("rule {}", Self::from(entity)),
+            Subject::Stranded(room) => format!("stranded {room}"),
+            Subject::Loss(list) => format!("loss {list}"),
+            Subject::Successor(room) => format!("successor {room}"),
+            Subject::Gate(room) => format!("gate {room}"),
+        }
+    }
+}
+
+impl TryFrom<String> for Subject {
+    type Error = String;
+
+    fn try_from(stored: String) -> Result<Self, String> {
+        fn read<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, String> {
+            serde_json::from_value(text.into()).map_err(|error| error.to_string())
+        }
+        match stored.split_once(' ') {
+            Some(("rule", rest)) => read(rest).map(Self::Rule),
+            Some(("stranded", rest)) => read(rest).map(Self::Stranded),
+            Some(("loss", rest)) => read(rest).map(Self::Loss),
+            Some(("successor", rest)) => read(rest).map(Self::Successor),
+            Some(("gate", rest)) => read(rest).map(Self::Gate),
+            _ => Err(format!("{stored:?} is nothing to decide on")),
+        }
+    }
+}

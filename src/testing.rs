@@ -1,0 +1,164 @@
+//! Builders for unit tests.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use proptest::test_runner::{Config, RngSeed};
+use ruma::{OwnedRoomId, OwnedUserId};
+use serde_json::{Value, json};
+
+use crate::acl::{Acl, Pool};
+use crate::event::{Event, Object, kind};
+use crate::host::Host;
+use crate::plan::{Focus, Limits, Plan, Step, World, plan};
+use crate::policy::file::Entries;
+use crate::policy::{Entity, Entry, List, ListId, Rule};
+use crate::room::{RETURN_BAN_MARK, RULE_BAN_MARK, Room};
+use crate::time::{DAY, Timestamp};
+
+pub const NOW: Timestamp = Timestamp(1_800_000_000_000);
+pub const BOT: &str = "@bot:home.example";
+pub const MODERATOR: &str = "@mod:friends.example";
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+pub fn user(id: &str) -> OwnedUserId {
+    id.try_into().unwrap()
+}
+
+pub fn host(name: &str) -> Host {
+    Host::parse(name).unwrap()
+}
+
+pub fn room_id(name: &str) -> OwnedRoomId {
+    format!("!{name}:home.example").try_into().unwrap()
+}
+
+pub fn list_id(name: &str) -> ListId {
+    ListId::from(&room_id(name))
+}
+
+pub fn acl(content: Value) -> Acl {
+    Acl::parse(&Object::from(&content))
+}
+
+pub fn rule(list: &ListId, entity: &str) -> Rule {
+    Rule::new(list.clone(), Entity::guess(entity).unwrap(), "")
+}
+
+pub fn entries(rules: impl IntoIterator<Item = Rule>) -> Entries {
+    rules.into_iter().map(|rule| (rule.slot(), Entry::Rule(rule.into()))).collect()
+}
+
+pub fn event(sender: &str, kind: &str, content: Value) -> Event {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    let id = format!("${}", SERIAL.fetch_add(1, Ordering::Relaxed));
+    let json = json!({"event_id": id, "sender": sender, "type": kind, "content": content, "origin_server_ts": NOW});
+    Event::parse(&json.to_string()).unwrap()
+}
+
+pub fn state(sender: &str, kind: &str, key: &str, content: Value) -> Event {
+    Event { state_key: Some(key.to_owned()), ..event(sender, kind, content) }
+}
+
+/// A world with a management room, one moderator, and one protected room.
+pub struct Scene {
+    pub world: World,
+    pub room: OwnedRoomId,
+}
+
+impl Scene {
+    pub fn new() -> Self {
+        let mut scene = Self { world: World::new(user(BOT), Limits::default()), room: room_id("control") };
+        scene.world.management = Some(scene.add_room("control"));
+        scene.join(MODERATOR);
+        scene.add_room("room");
+        scene.world.protected.insert(scene.room.clone());
+        scene.world.review(NOW);
+        scene
+    }
+
+    /// Makes a room, and makes it the one that the other methods act on.
+    pub fn add_room(&mut self, name: &str) -> OwnedRoomId {
+        self.room = room_id(name);
+        self.world.rooms.insert(self.room.clone(), Room::new(self.room.clone()));
+        self.put(MODERATOR, kind::NAME, json!({"name": name}));
+        self.put(MODERATOR, kind::POWER_LEVELS, json!({"users": {BOT: 100}}));
+        self.join(BOT);
+        self.room.clone()
+    }
+
+    pub fn room(&self) -> &Room {
+        &self.world.rooms[&self.room]
+    }
+
+    pub fn apply(&mut self, event: &Event, seen: Timestamp) {
+        let room = self.world.rooms.get_mut(&self.room).unwrap();
+        room.apply(event, &self.world.me, Some(seen), &mut Pool::default());
+    }
+
+    pub fn put(&mut self, sender: &str, kind: &str, content: Value) {
+        self.apply(&state(sender, kind, "", content), NOW);
+    }
+
+    pub fn membership(&mut self, sender: &str, user: &str, content: Value) {
+        self.apply(&state(sender, kind::MEMBER, user, content), NOW);
+    }
+
+    pub fn join(&mut self, user: &str) {
+        self.membership(user, user, json!({"membership": "join"}));
+    }
+
+    pub fn join_long_ago(&mut self, user: &str) {
+        self.apply(&state(user, kind::MEMBER, user, json!({"membership": "join"})), NOW.minus(2 * DAY));
+    }
+
+    pub fn set_list(&mut self, id: &ListId, rules: impl IntoIterator<Item = Rule>) {
+        self.world.policy.add_list(id.clone(), List::default());
+        self.world.policy.replace(id, entries(rules), NOW).unwrap();
+        self.world.review(NOW);
+    }
+
+    /// Makes these the rules of the list `a`.
+    pub fn ban<S: AsRef<str>>(&mut self, entities: &[S]) {
+        let id = list_id("a");
+        self.set_list(&id, entities.iter().map(|entity| rule(&id, entity.as_ref())));
+    }
+
+    pub fn plan(&mut self) -> Plan {
+        self.world.review(NOW);
+        plan(&self.world, self.room(), &Focus::everything())
+    }
+
+    /// Plans, and carries the plan out as the engine would.
+    pub fn run(&mut self) -> Plan {
+        let plan = self.plan();
+        for (user, step) in &plan.members {
+            let content = match step {
+                Step::Kick | Step::Unban => json!({"membership": "leave"}),
+                Step::Ban(_) => json!({"membership": "ban", "reason": RULE_BAN_MARK}),
+                Step::BanReturner => json!({"membership": "ban", "reason": RETURN_BAN_MARK}),
+                Step::Cannot(..) | Step::Report(_) => continue,
+            };
+            self.membership(BOT, user.as_str(), content);
+        }
+        if let Some(servers) = &plan.servers {
+            let mut ledger = servers.ledger.clone();
+            if let Some(write) = &servers.write {
+                self.put(BOT, kind::ACL, serde_json::to_value(&write.acl).unwrap());
+                ledger.owned = write.owned.clone();
+            }
+            self.world.ledgers.insert(self.room.clone(), ledger);
+        }
+        plan
+    }
+
+    pub fn denied(&self) -> Vec<String> {
+        self.room().current_acl().iter().flat_map(|acl| acl.deny()).map(|e| e.to_string()).collect()
+    }
+
+    pub fn is_in(&self, id: &str) -> bool {
+        self.room().members.is_present(&user(id))
+    }
+}
