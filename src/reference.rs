@@ -37,7 +37,9 @@ impl Reference {
         }
         let (id, via) = match MatrixToUri::parse(text) {
             Ok(link) => (link.id().clone(), link.via().to_vec()),
-            Err(_) => MatrixUri::parse(text).map(|uri| (uri.id().clone(), uri.via().to_vec())).ok()?,
+            Err(_) => {
+                MatrixUri::parse(text).map(|uri| (uri.id().clone(), uri.via().to_vec())).ok()?
+            }
         };
         match id {
             MatrixId::User(user) => Some(Self::User(user)),
@@ -92,7 +94,11 @@ mod tests {
             (" #a:b.example ", "#a:b.example", 0),
             ("https://matrix.to/#/%23a%3Ab.example", "#a:b.example", 0),
             ("https://matrix.to/#/#a:b.example", "#a:b.example", 0),
-            ("https://matrix.to/#/!r:b.example/$event?via=a.example&via=b.example", "!r:b.example", 2),
+            (
+                "https://matrix.to/#/!r:b.example/$event?via=a.example&via=b.example",
+                "!r:b.example",
+                2,
+            ),
             ("matrix:r/a:b.example", "#a:b.example", 0),
             ("matrix:roomid/v12room?via=a.example", "!v12room", 1),
         ] {
@@ -103,7 +109,15 @@ mod tests {
 
     #[test]
     fn broken_links_are_nothing() {
-        for text in ["", "!", "a.example", "https://matrix.to/#/", "https://matrix.to/#///$e", "matrix:r//e/x", "matrix:"] {
+        for text in [
+            "",
+            "!",
+            "a.example",
+            "https://matrix.to/#/",
+            "https://matrix.to/#///$e",
+            "matrix:r//e/x",
+            "matrix:",
+        ] {
             assert_eq!(Reference::parse(text), None, "{text}");
         }
     }

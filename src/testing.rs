@@ -70,7 +70,8 @@ pub struct Scene {
 
 impl Scene {
     pub fn new() -> Self {
-        let mut scene = Self { world: World::new(user(BOT), Limits::default()), room: room_id("control") };
+        let mut scene =
+            Self { world: World::new(user(BOT), Limits::default()), room: room_id("control") };
         scene.world.management = Some(scene.add_room("control"));
         scene.join(MODERATOR);
         scene.add_room("room");
@@ -111,7 +112,10 @@ impl Scene {
     }
 
     pub fn join_long_ago(&mut self, user: &str) {
-        self.apply(&state(user, kind::MEMBER, user, json!({"membership": "join"})), NOW.minus(2 * DAY));
+        self.apply(
+            &state(user, kind::MEMBER, user, json!({"membership": "join"})),
+            NOW.minus(2 * DAY),
+        );
     }
 
     pub fn set_list(&mut self, id: &ListId, rules: impl IntoIterator<Item = Rule>) {

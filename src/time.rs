@@ -34,7 +34,9 @@ impl Timestamp {
 /// A span above zero, such as `7d` or `1h 30m`. Phones capitalise, so `M` is minutes too.
 pub fn parse_span(text: &str) -> Option<Duration> {
     let plausible = text.len() <= 40;
-    plausible.then(|| humantime::parse_duration(&text.to_lowercase()).ok())?.filter(|span| !span.is_zero())
+    plausible
+        .then(|| humantime::parse_duration(&text.to_lowercase()).ok())?
+        .filter(|span| !span.is_zero())
 }
 
 fn millis(span: Duration) -> u64 {

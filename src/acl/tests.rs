@@ -40,7 +40,9 @@ fn meaning_ignores_order_case_and_covered_entries() {
 
 #[test]
 fn a_merge_keeps_all_that_is_the_rooms_own() {
-    let base = acl(json!({"allow": ["*.example", 1], "deny": ["Own.example:80", null, "old.example"], "x": [1]}));
+    let base = acl(
+        json!({"allow": ["*.example", 1], "deny": ["Own.example:80", null, "old.example"], "x": [1]}),
+    );
     let wanted = ["new.example".into()];
     let merged = merge(&base, &vec!["old.example".into()].into(), &wanted, MAX_CONTENT_BYTES);
     let expected = json!({"allow": ["*.example", 1], "deny": ["Own.example:80", "new.example", null], "x": [1]});
@@ -61,7 +63,10 @@ fn an_edit_that_was_overwritten_can_be_made_again() {
 fn giving_way_to_a_wider_glob_is_no_unblocking() {
     let before = acl(json!({"allow": ["*"], "deny": ["a.b.example", "c.example"]}));
     let diff = Diff::between(Some(&before), Some(&before.with_deny(["*.b.example".into()])));
-    assert_eq!((diff.blocked, diff.unblocked), (vec!["*.b.example".into()], vec!["c.example".into()]));
+    assert_eq!(
+        (diff.blocked, diff.unblocked),
+        (vec!["*.b.example".into()], vec!["c.example".into()])
+    );
 }
 
 proptest! {

@@ -34,7 +34,11 @@ pub(super) struct Cache {
     merges: HashMap<(Scope, Digest, Digest, bool, usize), Arc<Merged>>,
 }
 
-fn remember<K: Eq + std::hash::Hash, V: Clone>(map: &mut HashMap<K, V>, key: K, make: impl FnOnce() -> V) -> V {
+fn remember<K: Eq + std::hash::Hash, V: Clone>(
+    map: &mut HashMap<K, V>,
+    key: K,
+    make: impl FnOnce() -> V,
+) -> V {
     if map.len() >= MAX_CACHED && !map.contains_key(&key) {
         map.clear();
     }
@@ -42,27 +46,43 @@ fn remember<K: Eq + std::hash::Hash, V: Clone>(map: &mut HashMap<K, V>, key: K, 
 }
 
 /// `base` with the bot's entries brought up to date.
-pub(super) fn merged(world: &World, room: &RoomId, base: &Acl, owned: &Entries, max_bytes: usize) -> Arc<Merged> {
+pub(super) fn merged(
+    world: &World,
+    room: &RoomId,
+    base: &Acl,
+    owned: &Entries,
+    max_bytes: usize,
+) -> Arc<Merged> {
     let lists = world.policy.lists().keys();
-    let scope: Scope = lists.filter(|id| !world.settings.list(id).enforces(Kind::Server, room)).cloned().collect();
+    let scope: Scope =
+        lists.filter(|id| !world.settings.list(id).enforces(Kind::Server, room)).cloned().collect();
     let blind = world.is_blind(Kind::Server, room);
     let Cache { blocklists, merges } = &mut *world.cache.borrow_mut();
     remember(merges, (scope.clone(), base.digest(), owned.digest(), blind, max_bytes), || {
         let list = remember(blocklists, scope, || Arc::new(build(world, room)));
-        let kept = owned.iter().filter(|entry| (blind || list.held.contains(*entry)) && base.lists(entry));
+        let kept =
+            owned.iter().filter(|entry| (blind || list.held.contains(*entry)) && base.lists(entry));
         Arc::new(merge(base, owned, kept.chain(&list.ranked), max_bytes))
     })
 }
 
 /// The server globs that cannot go into an ACL, because an exempt server lies within them.
 pub(super) fn carved(world: &World) -> HashSet<&Entity> {
-    let globs = || world.policy.rules(Kind::Server).map(|rule| &rule.entity).filter(|e| e.is_glob());
+    let globs =
+        || world.policy.rules(Kind::Server).map(|rule| &rule.entity).filter(|e| e.is_glob());
     let mut carved = HashSet::new();
     for exempt in world.exemptions.values(Kind::Server) {
         if exempt.is_glob() {
             carved.extend(globs().filter(|entity| glob::overlap(entity.text(), exempt.text())));
         } else {
-            carved.extend(world.policy.covering(exempt).into_iter().map(|r| &r.entity).filter(|e| e.is_glob()));
+            carved.extend(
+                world
+                    .policy
+                    .covering(exempt)
+                    .into_iter()
+                    .map(|r| &r.entity)
+                    .filter(|e| e.is_glob()),
+            );
         }
     }
     carved

@@ -68,7 +68,9 @@ pub fn is_on_sight(world: &World, entity: &Entity) -> bool {
 
 pub fn treatment(world: &World, room: &Room, host: &Host, user: Option<&UserId>) -> Treatment {
     let verdict = room.current_acl().map(|acl| acl.verdict(host));
-    let owned = |entry: &str| world.ledgers.get(&room.id).is_some_and(|ledger| ledger.owned.contains(entry));
+    let owned = |entry: &str| {
+        world.ledgers.get(&room.id).is_some_and(|ledger| ledger.owned.contains(entry))
+    };
     Treatment {
         by_bot: matches!(&verdict, Some(Verdict::Denied(entry)) if owned(entry)),
         membership: user.and_then(|user| room.members.get(user)).map(|member| member.membership),
@@ -78,15 +80,30 @@ pub fn treatment(world: &World, room: &Room, host: &Host, user: Option<&UserId>)
     }
 }
 
-pub fn explain(world: &World, host: &Host, user: Option<&UserId>, only: Option<&RoomId>) -> Explanation {
-    let names = user.map(|user| (Kind::User, user.as_str())).into_iter().chain([(Kind::Server, host.as_str())]);
+pub fn explain(
+    world: &World,
+    host: &Host,
+    user: Option<&UserId>,
+    only: Option<&RoomId>,
+) -> Explanation {
+    let names = user
+        .map(|user| (Kind::User, user.as_str()))
+        .into_iter()
+        .chain([(Kind::Server, host.as_str())]);
     let rules = names.flat_map(|(kind, name)| {
-        world.policy.matching(kind, name).map(move |rule| (rule.clone(), outcome(world, rule, name, only)))
+        world
+            .policy
+            .matching(kind, name)
+            .map(move |rule| (rule.clone(), outcome(world, rule, name, only)))
     });
     let mut rooms: BTreeMap<String, (Treatment, Vec<OwnedRoomId>)> = BTreeMap::new();
     for room in world.protected_rooms().filter(|room| only.is_none_or(|only| room.id == only)) {
         let treatment = treatment(world, room, host, user);
-        rooms.entry(format!("{treatment:?}")).or_insert((treatment, Vec::new())).1.push(room.id.clone());
+        rooms
+            .entry(format!("{treatment:?}"))
+            .or_insert((treatment, Vec::new()))
+            .1
+            .push(room.id.clone());
     }
     Explanation { rules: rules.collect(), rooms: rooms.into_values().collect() }
 }

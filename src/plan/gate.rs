@@ -14,7 +14,9 @@ pub fn vouchers<'a>(world: &'a World, room: &'a Room) -> impl Iterator<Item = &'
     let allowed = room.join_rule.allowed_rooms().unwrap_or_default();
     room.members.joined().filter(move |user| {
         let host = Host::of(user);
-        let is_in = |id| world.rooms.get(id).is_none_or(|r| r.members.on(&host).any(|(_, m)| m.is_joined()));
+        let is_in = |id| {
+            world.rooms.get(id).is_none_or(|r| r.members.on(&host).any(|(_, m)| m.is_joined()))
+        };
         room.power.can(user, Ability::Invite)
             && room.current_acl().is_none_or(|acl| acl.allows(&host))
             && allowed.iter().any(is_in)
@@ -37,18 +39,27 @@ pub fn read(world: &World, room: &Room) -> Reading {
     let gate = world.settings.room(&room.id).gate.as_ref();
     let allowed = room.join_rule.allowed_rooms().filter(|allowed| !allowed.is_empty());
     let (Some(gate), Some(allowed)) = (gate, allowed) else { return Reading::Idle };
-    let unread: Vec<_> = allowed.iter().filter(|id| !world.rooms.contains_key(*id)).cloned().collect();
+    let unread: Vec<_> =
+        allowed.iter().filter(|id| !world.rooms.contains_key(*id)).cloned().collect();
     if !unread.is_empty() {
         return Reading::Blind(unread);
     }
-    let belongs = |user: &UserId| allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user));
+    let belongs = |user: &UserId| {
+        allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user))
+    };
     let outsiders: BTreeSet<OwnedUserId> = room
         .members
         .iter()
-        .filter(|(_, member)| member.is_joined() && !member.was_invited && member.since >= gate.since)
+        .filter(|(_, member)| {
+            member.is_joined() && !member.was_invited && member.since >= gate.since
+        })
         .filter(|(user, _)| !belongs(user) && !world.is_trusted(room, user))
         .map(|(user, _)| user.clone())
         .collect();
     let narrowed = !gate.allowed.is_subset(&allowed) && outsiders.len() > world.limits.max_removals;
-    if narrowed && gate.kick { Reading::Held(outsiders.len()) } else { Reading::Outsiders(outsiders) }
+    if narrowed && gate.kick {
+        Reading::Held(outsiders.len())
+    } else {
+        Reading::Outsiders(outsiders)
+    }
 }

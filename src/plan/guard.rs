@@ -50,7 +50,8 @@ impl Standing {
 impl World {
     pub fn standing(&self, entity: &Entity) -> Standing {
         let decisions = &self.settings.decisions;
-        let decided = (!decisions.is_empty()).then(|| self.settings.decided(&Subject::Rule(entity.clone())));
+        let decided =
+            (!decisions.is_empty()).then(|| self.settings.decided(&Subject::Rule(entity.clone())));
         match (self.holds.get(entity), decided.flatten()) {
             (Some(Hold::Refused), _) => Standing::Refused,
             (_, Some(false)) => Standing::Rejected,
@@ -89,7 +90,11 @@ fn reaches(world: &World, entity: &Entity, room: &Room) -> bool {
 }
 
 /// The holds among these entities. The gravest cause is the one given.
-pub(super) fn examine(world: &World, entities: &[Entity], now: Timestamp) -> BTreeMap<Entity, Hold> {
+pub(super) fn examine(
+    world: &World,
+    entities: &[Entity],
+    now: Timestamp,
+) -> BTreeMap<Entity, Hold> {
     let enforced = || entities.iter().filter(|entity| world.is_enforced_anywhere(entity));
     let mut open: Matcher<Entity> = enforced().collect();
     let mut holds = BTreeMap::new();
@@ -121,33 +126,44 @@ pub(super) fn examine(world: &World, entities: &[Entity], now: Timestamp) -> BTr
 
 /// The entities that would remove too many established members, found in one pass.
 fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> Vec<Entity> {
-    let servers: Vec<(&Host, Vec<&Entity>)> = if open.values(Kind::Server).all(|e| e.literal().is_some()) {
-        let seen = |entity| Some((world.seen.get(&**Entity::text(entity))?, vec![entity]));
-        open.values(Kind::Server).filter_map(seen).collect()
-    } else {
-        let hosts = world.seen.iter().map(|host| (host, open.matching(Kind::Server, host.as_str())));
-        hosts.filter(|(_, entities)| !entities.is_empty()).collect()
-    };
+    let servers: Vec<(&Host, Vec<&Entity>)> =
+        if open.values(Kind::Server).all(|e| e.literal().is_some()) {
+            let seen = |entity| Some((world.seen.get(&**Entity::text(entity))?, vec![entity]));
+            open.values(Kind::Server).filter_map(seen).collect()
+        } else {
+            let hosts =
+                world.seen.iter().map(|host| (host, open.matching(Kind::Server, host.as_str())));
+            hosts.filter(|(_, entities)| !entities.is_empty()).collect()
+        };
     let limit = world.limits.max_removals;
     let mut heads: HashMap<&Entity, HashSet<&UserId>> = HashMap::new();
     for room in world.protected_rooms() {
         let mut count = |entity, user| {
             let heads = heads.entry(entity).or_default();
-            if heads.len() <= limit && reaches(world, entity, room) && !is_exempt(world, Entity::kind(entity), user) {
+            if heads.len() <= limit
+                && reaches(world, entity, room)
+                && !is_exempt(world, Entity::kind(entity), user)
+            {
                 heads.insert(user);
             }
         };
         for (host, entities) in &servers {
-            for (user, _) in room.members.on(host).filter(|(_, member)| member.is_established(now)) {
+            for (user, _) in room.members.on(host).filter(|(_, member)| member.is_established(now))
+            {
                 entities.iter().for_each(|entity| count(*entity, user));
             }
         }
         if open.has_globs(Kind::User) {
             for (user, _) in room.members.iter().filter(|(_, member)| member.is_established(now)) {
-                let globs = open.matching(Kind::User, user.as_str()).into_iter().filter(|e| e.is_glob());
+                let globs =
+                    open.matching(Kind::User, user.as_str()).into_iter().filter(|e| e.is_glob());
                 globs.for_each(|entity| count(entity, user));
             }
         }
     }
-    heads.into_iter().filter(|(_, heads)| heads.len() > limit).map(|(entity, _)| entity.clone()).collect()
+    heads
+        .into_iter()
+        .filter(|(_, heads)| heads.len() > limit)
+        .map(|(entity, _)| entity.clone())
+        .collect()
 }

@@ -28,7 +28,12 @@ pub struct Leak {
 /// Senders choose their timestamps, so those of denied servers count for nothing. An event is a
 /// leak if it descends from the ACL that denied its server, which shows that it was made later,
 /// or if the next event of an allowed server shows that it came well after that ACL.
-pub fn find(events: &[Event], acl: &Acl, denied_at_start: impl Fn(&Host) -> bool, now: Timestamp) -> Vec<Leak> {
+pub fn find(
+    events: &[Event],
+    acl: &Acl,
+    denied_at_start: impl Fn(&Host) -> bool,
+    now: Timestamp,
+) -> Vec<Leak> {
     let senders: HashSet<Host> = events.iter().map(|event| Host::of(&event.sender)).collect();
     let mut leaks: Vec<(usize, Leak)> = Vec::new();
     for host in senders.iter().filter(|host| !acl.allows(host)) {
@@ -46,8 +51,11 @@ pub fn find(events: &[Event], acl: &Acl, denied_at_start: impl Fn(&Host) -> bool
             } else if event.prev_events.iter().any(|parent| after_acl.contains(&**parent)) {
                 after_acl.insert(&event.id);
             }
-            let Some(since) = denied_since.filter(|_| Host::of(&event.sender) == *host) else { continue };
-            let next_honest = events[index..].iter().find(|later| acl.allows(&Host::of(&later.sender)));
+            let Some(since) = denied_since.filter(|_| Host::of(&event.sender) == *host) else {
+                continue;
+            };
+            let next_honest =
+                events[index..].iter().find(|later| acl.allows(&Host::of(&later.sender)));
             let arrived = next_honest.map_or(now, |later| later.sent.min(now));
             let late = arrived.since(since) > IN_FLIGHT && event.sent > since + IN_FLIGHT;
             if since == Timestamp(0) || after_acl.contains(&*event.id) || late {
@@ -63,7 +71,8 @@ pub fn find(events: &[Event], acl: &Acl, denied_at_start: impl Fn(&Host) -> bool
 /// The allowed servers that built on the first of `events`, directly or through other leaked
 /// events, each with its first such event.
 fn carriers(events: &[Event], acl: &Acl) -> Vec<(Host, OwnedEventId)> {
-    let mut leaked: HashSet<&EventId> = events.first().map(|event| &*event.id).into_iter().collect();
+    let mut leaked: HashSet<&EventId> =
+        events.first().map(|event| &*event.id).into_iter().collect();
     let mut carriers: Vec<(Host, OwnedEventId)> = Vec::new();
     for event in events.iter().skip(1) {
         if event.prev_events.iter().any(|parent| leaked.contains(&**parent)) {
@@ -94,9 +103,12 @@ pub struct Suspect {
 pub fn suspects<'a>(leaks: impl IntoIterator<Item = &'a Leak>, own: &Host) -> Vec<Suspect> {
     let mut found: BTreeMap<&Host, Suspect> = BTreeMap::new();
     for leak in leaks {
-        for (place, (host, event)) in leak.carriers.iter().enumerate().filter(|(_, (host, _))| host != own) {
+        for (place, (host, event)) in
+            leak.carriers.iter().enumerate().filter(|(_, (host, _))| host != own)
+        {
             let evidence = (leak.event.clone(), event.clone());
-            let blank = || Suspect { host: host.clone(), first: 0, later: 0, evidence: evidence.clone() };
+            let blank =
+                || Suspect { host: host.clone(), first: 0, later: 0, evidence: evidence.clone() };
             let suspect = found.entry(host).or_insert_with(blank);
             if place == 0 {
                 (suspect.first, suspect.evidence) = (suspect.first + 1, evidence);
@@ -148,7 +160,8 @@ mod tests {
         let (ban, acl) = ban();
         let early = said("evil.example", &[]);
         let in_flight = said("evil.example", &[&early]);
-        let much_later = Event { sent: NOW + MINUTE, ..said("honest.example", &[&ban, &in_flight]) };
+        let much_later =
+            Event { sent: NOW + MINUTE, ..said("honest.example", &[&ban, &in_flight]) };
         assert_eq!(find(&[early, ban, in_flight, much_later], &acl, |_| false, NOW + MINUTE), []);
     }
 

@@ -37,10 +37,18 @@ pub struct Rival {
 
 impl Ledger {
     /// Takes note of an ACL that the bot did not write.
-    pub fn note_edit(&mut self, before: Option<&Acl>, after: &Acl, by: &UserId, me: &UserId, now: Timestamp) {
+    pub fn note_edit(
+        &mut self,
+        before: Option<&Acl>,
+        after: &Acl,
+        by: &UserId,
+        me: &UserId,
+        now: Timestamp,
+    ) {
         let listed = |entry: &str| before.is_some_and(|acl| acl.lists(entry));
         if self.owned.iter().any(|entry| listed(entry) && !after.covers(entry)) {
-            let recent = self.rival.take().filter(|r| r.rounds > ROUNDS || now.since(r.last) < HOUR);
+            let recent =
+                self.rival.take().filter(|r| r.rounds > ROUNDS || now.since(r.last) < HOUR);
             let rounds = recent.map_or(1, |rival| rival.rounds.saturating_add(1));
             self.rival = Some(Rival { user: by.to_owned(), rounds, last: now });
         }

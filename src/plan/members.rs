@@ -38,7 +38,12 @@ pub fn step(world: &World, room: &Room, user: &UserId) -> Option<Step> {
     judge(world, room, world.ledgers.get(&room.id), user)
 }
 
-pub(super) fn judge(world: &World, room: &Room, ledger: Option<&Ledger>, user: &UserId) -> Option<Step> {
+pub(super) fn judge(
+    world: &World,
+    room: &Room,
+    ledger: Option<&Ledger>,
+    user: &UserId,
+) -> Option<Step> {
     let member = room.members.get(user).filter(|_| user != world.me)?;
     let attempt = |step: Step, abilities: &[Ability]| {
         let check = |ability: &Ability| room.power.check_on(&world.me, *ability, user);
@@ -61,8 +66,9 @@ pub(super) fn judge(world: &World, room: &Room, ledger: Option<&Ledger>, user: &
     }
     let ban = world.banning(Kind::User, user.as_str(), &room.id);
     let ban = ban.map(|rule| attempt(Step::Ban(rule.clone()), &[Ability::Ban]));
-    let denied = ledger.is_some_and(|l| !l.clearing.is_empty() && l.clearing.contains(&Host::of(user)));
-    let kicks = denied && world.manages_acl(&room.id) && world.settings.room(&room.id).kicks;
+    let denied =
+        ledger.is_some_and(|l| !l.clearing.is_empty() && l.clearing.contains(&Host::of(user)));
+    let kicks = denied && world.kicks_in(&room.id);
     let kick = kicks.then(|| {
         let kicked = world.kicks.get(&(room.id.clone(), user.to_owned())).unwrap_or(&0);
         if *kicked >= MAX_KICKS && room.power.can(&world.me, Ability::Ban) {

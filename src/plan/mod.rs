@@ -12,6 +12,7 @@ mod ledger;
 mod members;
 pub mod preview;
 pub mod redaction;
+pub mod sanction;
 mod servers;
 mod world;
 
@@ -79,10 +80,6 @@ impl Focus {
             *self = Self::everything();
         }
     }
-
-    pub fn is_empty(&self) -> bool {
-        !self.everyone && !self.servers && self.users.is_empty() && self.entities.is_empty()
-    }
 }
 
 #[derive(Debug, Default)]
@@ -93,6 +90,7 @@ pub struct Plan {
     pub members: Vec<(OwnedUserId, Step)>,
 }
 
+#[cfg(test)]
 impl Plan {
     pub fn removes_anyone(&self) -> bool {
         self.members.iter().any(|(_, step)| step.removes())
@@ -104,7 +102,9 @@ pub fn plan(world: &World, room: &Room, focus: &Focus) -> Plan {
         || focus.users.iter().any(|user| {
             room.members.is_present(user) && servers::is_news(world, room, &Host::of(user))
         });
-    let servers = (look_at_servers && world.manages_acl(&room.id)).then(|| servers::plan(world, room));
+    // A draft for a room that has turned ACLs off takes the bot's entries out.
+    let managed = world.manages_acl(&room.id) || world.drafts.contains_key(&room.id);
+    let servers = (look_at_servers && managed).then(|| servers::plan(world, room));
     let ledger = servers.as_ref().map(|plan| &plan.ledger).or(world.ledgers.get(&room.id));
 
     let mut users: Vec<&OwnedUserId> = focus.users.iter().collect();
@@ -115,8 +115,10 @@ pub fn plan(world: &World, room: &Room, focus: &Focus) -> Plan {
         let clearing = servers.iter().flat_map(|plan| &plan.ledger.clearing);
         users.extend(clearing.flat_map(|host| room.members.present_on(host)));
     }
-    let judge = |user: &OwnedUserId| Some((members::judge(world, room, ledger, user)?, user.clone()));
-    let mut members: Vec<_> = users.into_iter().filter_map(judge).map(|(step, user)| (user, step)).collect();
+    let judge =
+        |user: &OwnedUserId| Some((members::judge(world, room, ledger, user)?, user.clone()));
+    let mut members: Vec<_> =
+        users.into_iter().filter_map(judge).map(|(step, user)| (user, step)).collect();
     members.sort_by(|a, b| a.0.cmp(&b.0));
     members.dedup_by(|a, b| a.0 == b.0);
     Plan { servers, members }
@@ -131,7 +133,8 @@ pub fn matching<'a>(room: &'a Room, entities: &[Entity]) -> Vec<&'a OwnedUserId>
         match (entity.kind(), entity.literal(), user) {
             (Kind::User, _, Some(user)) => found.extend(room.members.any_case(user)),
             (Kind::Server, Some(name), _) => {
-                let on_server = Host::parse(name).into_iter().flat_map(|host| room.members.on(&host));
+                let on_server =
+                    Host::parse(name).into_iter().flat_map(|host| room.members.on(&host));
                 found.extend(on_server.map(|(user, _)| user));
             }
             _ => patterns.insert(entity, ()),
@@ -139,7 +142,12 @@ pub fn matching<'a>(room: &'a Room, entities: &[Entity]) -> Vec<&'a OwnedUserId>
     }
     let wanted = |kind: Kind, name: &str| !patterns.matching(kind, name).is_empty();
     if patterns.values(Kind::User).next().is_some() {
-        found.extend(room.members.iter().map(|(user, _)| user).filter(|user| wanted(Kind::User, user.as_str())));
+        found.extend(
+            room.members
+                .iter()
+                .map(|(user, _)| user)
+                .filter(|user| wanted(Kind::User, user.as_str())),
+        );
     }
     if patterns.values(Kind::Server).next().is_some() {
         let hosts = room.members.hosts().filter(|host| wanted(Kind::Server, host.as_str()));

@@ -10,6 +10,7 @@ use crate::host::Host;
 use crate::policy::file::Entries;
 use crate::policy::{Entity, List, ListId, TooMany};
 use crate::room::{Ability, Room};
+use crate::settings::Subject;
 use crate::time::Timestamp;
 
 /// What a plan does to one room.
@@ -51,6 +52,17 @@ impl Effect {
             && gate::vouchers(world, room).next().is_some()
             && !gate::vouchers(world, room).any(stays);
         effect
+    }
+
+    /// Takes in a later look at the same room.
+    pub fn absorb(&mut self, later: Self) {
+        if !later.acl.is_empty() {
+            (self.acl, self.left_out) = (later.acl, later.left_out);
+        }
+        self.kicked.extend(later.kicked);
+        self.banned.extend(later.banned);
+        self.unbanned.extend(later.unbanned);
+        self.stuck.extend(later.stuck);
     }
 
     pub fn removed(&self) -> impl Iterator<Item = &OwnedUserId> {
@@ -101,7 +113,10 @@ impl Preview {
         let mut preview = Self::default();
         for room in rooms {
             let effect = Effect::of(world, room, &plan(world, room, focus));
-            if focus.servers && world.manages_acl(&room.id) && !room.power.can(&world.me, Ability::Acl) {
+            if focus.servers
+                && world.manages_acl(&room.id)
+                && !room.power.can(&world.me, Ability::Acl)
+            {
                 preview.powerless.push(room.id.clone());
             }
             let users = effect.removed().chain(&effect.stuck).map(|user| user.as_str());
@@ -115,9 +130,14 @@ impl Preview {
     }
 
     pub fn note_stopped(&mut self, world: &World, entities: &[Entity], now: Timestamp) {
-        let stopped: BTreeSet<_> = entities.iter().filter(|e| !world.standing(e).applies()).collect();
+        let stopped: BTreeSet<_> =
+            entities.iter().filter(|e| !world.standing(e).applies()).collect();
         self.stopped_count = stopped.len();
-        self.stopped = stopped.into_iter().take(Self::MAX_STOPPED).map(|e| Stopped::of(world, e, now)).collect();
+        self.stopped = stopped
+            .into_iter()
+            .take(Self::MAX_STOPPED)
+            .map(|e| Stopped::of(world, e, now))
+            .collect();
     }
 
     pub fn removed(&self) -> BTreeSet<&OwnedUserId> {
@@ -127,19 +147,32 @@ impl Preview {
 
 /// What more rules would do, with the scope of the list `like`. With `approve`, held rules are
 /// shown as they would act once approved.
-pub fn rules(world: &mut World, like: &ListId, entries: Entries, approve: bool, now: Timestamp) -> Result<Preview, TooMany> {
+pub fn rules(
+    world: &mut World,
+    like: &ListId,
+    entries: Entries,
+    approve: bool,
+    now: Timestamp,
+) -> Result<Preview, TooMany> {
     let id = ListId::file("\0preview");
     let entries = entries.into_iter().map(|(slot, entry)| (slot, entry.moved_to(&id))).collect();
     let (holds, scope) = (world.holds.clone(), world.settings.list(like).clone());
+    let decisions = world.settings.decisions.clone();
     world.settings.lists.insert(id.clone(), scope);
     world.policy.add_list(id.clone(), List::default());
     let result = world.policy.replace(&id, entries, now).map(|changes| {
-        let entities: Vec<Entity> = changes.iter().map(|change| change.rule.entity.clone()).collect();
+        let entities: Vec<Entity> =
+            changes.iter().map(|change| change.rule.entity.clone()).collect();
         world.review_rules(&entities, now);
         let mut stopped = Preview::default();
         stopped.note_stopped(world, &entities, now);
         if approve {
-            world.holds.retain(|entity, hold| *hold == super::Hold::Refused || !entities.contains(entity));
+            world
+                .holds
+                .retain(|entity, hold| *hold == super::Hold::Refused || !entities.contains(entity));
+            world.settings.decisions.retain(
+                |subject, _| !matches!(subject, Subject::Rule(entity) if entities.contains(entity)),
+            );
             world.forget_cache();
         }
         let effects = Preview::of(world, world.protected_rooms(), &Focus::on(&entities));
@@ -147,7 +180,7 @@ pub fn rules(world: &mut World, like: &ListId, entries: Entries, approve: bool, 
     });
     world.policy.remove_list(&id);
     world.settings.lists.remove(&id);
-    world.holds = holds;
+    (world.holds, world.settings.decisions) = (holds, decisions);
     world.forget_cache();
     result
 }

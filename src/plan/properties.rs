@@ -11,7 +11,8 @@ use crate::host::Host;
 use crate::testing::*;
 
 const HOST: &str = "(a|b|c|a\\.b|b\\.b|home|friends)\\.example|192\\.0\\.2\\.1";
-const PATTERN: &str = "(\\*\\.|\\*|\\?\\.|A\\.)?(a|b|c|home|h\\?me|friends|\\*)\\.(example|\\*)(:80)?";
+const PATTERN: &str =
+    "(\\*\\.|\\*|\\?\\.|A\\.)?(a|b|c|home|h\\?me|friends|\\*)\\.(example|\\*)(:80)?";
 
 #[derive(Clone, Debug)]
 struct Case {
@@ -38,7 +39,11 @@ fn scene(case: &Case) -> Scene {
         scene.join(&format!("@u{n}:{host}"));
     }
     if let Some(host) = case.hosts.first() {
-        scene.put(MODERATOR, kind::POWER_LEVELS, json!({"users": {BOT: 100, format!("@u0:{host}"): 100}}));
+        scene.put(
+            MODERATOR,
+            kind::POWER_LEVELS,
+            json!({"users": {BOT: 100, format!("@u0:{host}"): 100}}),
+        );
     }
     if let Some(acl) = &case.acl {
         scene.put(MODERATOR, kind::ACL, acl.clone());

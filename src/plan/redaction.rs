@@ -32,8 +32,17 @@ mod tests {
 
     #[test]
     fn messages_reactions_and_the_profile_go() {
-        let profile = state(SPAMMER, kind::MEMBER, SPAMMER, json!({"membership": "join", "displayname": "x"}));
-        for event in [event(SPAMMER, kind::MESSAGE, json!({})), event(SPAMMER, kind::REACTION, json!({})), profile] {
+        let profile = state(
+            SPAMMER,
+            kind::MEMBER,
+            SPAMMER,
+            json!({"membership": "join", "displayname": "x"}),
+        );
+        for event in [
+            event(SPAMMER, kind::MESSAGE, json!({})),
+            event(SPAMMER, kind::REACTION, json!({})),
+            profile,
+        ] {
             assert!(is_target(&event, &user(SPAMMER)));
             assert!(!is_target(&event, &user("@other:a.example")));
         }
@@ -43,10 +52,18 @@ mod tests {
     fn state_and_what_is_already_redacted_stay() {
         let mut redacted = event(SPAMMER, kind::MESSAGE, json!({}));
         redacted.unsigned.set("redacted_because", &json!({}));
-        let ban = state(SPAMMER, kind::MEMBER, "@other:a.example", json!({"membership": "ban", "reason": "x"}));
-        let room_state = [kind::ACL, kind::POWER_LEVELS, kind::JOIN_RULES, kind::CREATE, "m.policy.rule.user"]
-            .map(|kind| state(SPAMMER, kind, "", json!({"reason": "x"})));
-        for event in room_state.iter().chain([&redacted, &ban, &event(SPAMMER, kind::REDACTION, json!({}))]) {
+        let ban = state(
+            SPAMMER,
+            kind::MEMBER,
+            "@other:a.example",
+            json!({"membership": "ban", "reason": "x"}),
+        );
+        let room_state =
+            [kind::ACL, kind::POWER_LEVELS, kind::JOIN_RULES, kind::CREATE, "m.policy.rule.user"]
+                .map(|kind| state(SPAMMER, kind, "", json!({"reason": "x"})));
+        for event in
+            room_state.iter().chain([&redacted, &ban, &event(SPAMMER, kind::REDACTION, json!({}))])
+        {
             assert!(!may_redact(event), "{}", event.kind);
         }
     }

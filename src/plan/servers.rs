@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ruma::OwnedUserId;
 
 use super::{Ledger, ROUNDS, World, blocklist};
-use crate::acl::{Acl, Entries, MAX_CONTENT_BYTES, Merged};
+use crate::acl::{Acl, Entries, MAX_CONTENT_BYTES, Merged, merge};
 use crate::host::Host;
 use crate::policy::{Entity, Kind};
 use crate::room::{Ability, Room};
@@ -19,6 +19,8 @@ pub struct Draft {
     pub acl: Arc<Acl>,
     /// A moderator has seen whom it removes.
     pub confirmed: bool,
+    /// The bot's entries, if the edit changes whose they are.
+    pub owned: Option<Entries>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,11 +31,12 @@ pub enum Breakage {
 }
 
 impl Breakage {
-    pub fn of(acl: &Acl, redacted: bool, own: &Host) -> Option<Self> {
-        match acl.allow().is_empty() {
-            true if redacted => Some(Self::Redacted),
+    pub fn in_room(world: &World, room: &Room) -> Option<Self> {
+        let event = room.acl.as_ref()?;
+        match event.acl.allow().is_empty() {
+            true if event.redacted => Some(Self::Redacted),
             true => Some(Self::NoAllow),
-            false => (!acl.allows(own)).then_some(Self::ShutsOutBot),
+            false => (!event.acl.allows(&Host::of(&world.me))).then_some(Self::ShutsOutBot),
         }
     }
 }
@@ -75,12 +78,19 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
     let own = Host::of(&world.me);
     let mut ledger = ledger_for(world, room);
     let (current, draft) = (room.current_acl(), world.drafts.get(&room.id));
-    let breakage = room.acl.as_ref().and_then(|event| Breakage::of(&event.acl, event.redacted, &own));
+    let breakage = Breakage::in_room(world, room);
     let base = draft.map(|draft| &draft.acl).or(current).cloned().unwrap_or_else(|| {
-        Arc::new(Acl::open(own.is_ip_literal() || room.members.present_hosts().any(Host::is_ip_literal)))
+        Arc::new(Acl::open(
+            own.is_ip_literal() || room.members.present_hosts().any(Host::is_ip_literal),
+        ))
     });
+    let owned = draft.and_then(|draft| draft.owned.as_ref()).unwrap_or(&ledger.owned);
     let max_bytes = ledger.max_bytes.unwrap_or(MAX_CONTENT_BYTES);
-    let merged = blocklist::merged(world, &room.id, &base, &ledger.owned, max_bytes);
+    let merged = if world.manages_acl(&room.id) {
+        blocklist::merged(world, &room.id, &base, owned, max_bytes)
+    } else {
+        Arc::new(merge(&base, owned, [], max_bytes))
+    };
 
     let mut findings: Vec<Finding> = breakage.map(Finding::Broken).into_iter().collect();
     if merged.left_out > 0 && merged.owned.iter().next().is_none() {
@@ -107,7 +117,7 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
         _ => current.filter(|_| breakage.is_none()),
     };
     let after = if write { Some(&merged.acl) } else { before };
-    let (mut clearing, stranded) = if usable && world.settings.room(&room.id).kicks {
+    let (mut clearing, stranded) = if usable && world.kicks_in(&room.id) {
         sort_out(world, room, &ledger, before, after)
     } else {
         Default::default()
@@ -119,6 +129,9 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
         clearing.extend(stranded);
     }
     ledger.clearing = clearing;
+    if draft.is_some_and(|draft| draft.confirmed) && !differs {
+        ledger.owned = merged.claimed.clone();
+    }
     ServerPlan {
         ledger,
         bytes: if current.is_some() || write { merged.bytes } else { 0 },
@@ -142,7 +155,8 @@ fn ledger_for(world: &World, room: &Room) -> Ledger {
                 rules.iter().any(|rule| rule.entity == entity || rule.entity.is_hashed())
             })
         };
-        let found: Entries = room.current_acl().iter().flat_map(|acl| acl.deny()).filter(named).cloned().collect();
+        let found: Entries =
+            room.current_acl().iter().flat_map(|acl| acl.deny()).filter(named).cloned().collect();
         ledger.owned = ledger.owned.union(&found);
         ledger.adopting = world.is_blind(Kind::Server, &room.id);
     }

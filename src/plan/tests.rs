@@ -56,9 +56,15 @@ fn entries_under_a_wider_glob_are_dropped_and_come_back() {
 
 #[test]
 fn with_no_ledger_only_named_entries_of_the_bots_own_acl_are_its_own() {
-    for (sender, left) in [(BOT, vec!["manual.example"]), (MODERATOR, vec!["bad.example", "manual.example"])] {
+    for (sender, left) in
+        [(BOT, vec!["manual.example"]), (MODERATOR, vec!["bad.example", "manual.example"])]
+    {
         let mut scene = Scene::new();
-        scene.put(sender, kind::ACL, json!({"allow": ["*"], "deny": ["bad.example", "manual.example"]}));
+        scene.put(
+            sender,
+            kind::ACL,
+            json!({"allow": ["*"], "deny": ["bad.example", "manual.example"]}),
+        );
         scene.ban(&["bad.example"]);
         scene.run();
         scene.ban::<&str>(&[]);
@@ -70,7 +76,11 @@ fn with_no_ledger_only_named_entries_of_the_bots_own_acl_are_its_own() {
 #[test]
 fn without_power_over_the_acl_nobody_is_kicked_for_it() {
     let mut scene = Scene::new();
-    scene.put(MODERATOR, kind::POWER_LEVELS, json!({"users": {BOT: 50}, "events": {kind::ACL: 100}}));
+    scene.put(
+        MODERATOR,
+        kind::POWER_LEVELS,
+        json!({"users": {BOT: 50}, "events": {kind::ACL: 100}}),
+    );
     scene.join("@a:bad.example");
     scene.ban(&["bad.example"]);
     let plan = scene.plan();
@@ -101,8 +111,14 @@ fn guards_refuse_and_hold_and_delay_no_other_rule() {
     scene.run();
     assert_eq!(scene.denied(), ["bad.example"]);
     let moderator = Standing::Held(Concern::Moderator(user(MODERATOR)));
-    assert_eq!([standing(&scene, "h?me.example"), standing(&scene, "@*:*")], [Standing::Refused, Standing::Refused]);
-    assert_eq!([standing(&scene, "friends.example"), standing(&scene, "@mod*:*")], [moderator.clone(), moderator]);
+    assert_eq!(
+        [standing(&scene, "h?me.example"), standing(&scene, "@*:*")],
+        [Standing::Refused, Standing::Refused]
+    );
+    assert_eq!(
+        [standing(&scene, "friends.example"), standing(&scene, "@mod*:*")],
+        [moderator.clone(), moderator]
+    );
     assert_eq!(standing(&scene, "*.com"), Standing::Held(Concern::Sweeping));
 }
 
@@ -124,7 +140,10 @@ fn many_established_members_hold_a_rule_and_a_raid_does_not() {
             (0..established).for_each(|n| scene.join_long_ago(&format!("@old{n}:big.example")));
             (0..200).for_each(|n| scene.join(&format!("@new{n}:big.example")));
             scene.ban(&[entity]);
-            assert_eq!(scene.world.head_count(&Entity::guess(entity).unwrap(), NOW), (established + 200, established));
+            assert_eq!(
+                scene.world.head_count(&Entity::guess(entity).unwrap(), NOW),
+                (established + 200, established)
+            );
             scene.run();
             assert_eq!(scene.is_in("@new0:big.example"), held, "{entity} {established}");
         }
@@ -174,12 +193,18 @@ fn overflow_keeps_seen_servers_then_own_lists_then_the_newest() {
     let mut scene = Scene::new();
     let (theirs, ours) = (list_id("a"), crate::policy::ListId::file("ours.txt"));
     let names = long_names("s", 400);
-    let aged = (0..).zip(&names).map(|(n, name)| Rule { written: Timestamp(n + 1), ..rule(&theirs, name) });
+    let aged = (0..)
+        .zip(&names)
+        .map(|(n, name)| Rule { written: Timestamp(n + 1), ..rule(&theirs, name) });
     scene.set_list(&theirs, aged.collect::<Vec<_>>());
     scene.set_list(&ours, long_names("own", 1).iter().map(|name| rule(&ours, name)));
     assert!(scene.run().servers.unwrap().left_out > 100);
     let denied = scene.denied();
-    assert!(denied.contains(&long_names("own", 1)[0]) && denied.contains(&names[399]) && !denied.contains(&names[0]));
+    assert!(
+        denied.contains(&long_names("own", 1)[0])
+            && denied.contains(&names[399])
+            && !denied.contains(&names[0])
+    );
 
     let visitor = format!("@a:{}", names[0]);
     scene.join(&visitor);
@@ -262,7 +287,10 @@ fn a_rival_is_named_in_the_third_round_and_not_fought_after() {
         let ledger = scene.world.ledgers.get_mut(&scene.room).unwrap();
         ledger.note_edit(before.as_deref(), &after, &user(MODERATOR), &user(BOT), NOW);
         let servers = scene.run().servers.unwrap();
-        assert_eq!((servers.write.is_some(), servers.findings.len()), (round <= 3, usize::from(round >= 3)));
+        assert_eq!(
+            (servers.write.is_some(), servers.findings.len()),
+            (round <= 3, usize::from(round >= 3))
+        );
     }
 }
 
@@ -288,7 +316,11 @@ fn a_preview_warns_before_the_last_vouching_server_goes() {
     let mut scene = Scene::new();
     let allow = json!([{"type": "m.room_membership", "room_id": "!space"}]);
     scene.put(MODERATOR, kind::JOIN_RULES, json!({"join_rule": "restricted", "allow": allow}));
-    scene.put(MODERATOR, kind::POWER_LEVELS, json!({"users": {BOT: 60, "@door:bad.example": 70}, "invite": 70}));
+    scene.put(
+        MODERATOR,
+        kind::POWER_LEVELS,
+        json!({"users": {BOT: 60, "@door:bad.example": 70}, "invite": 70}),
+    );
     scene.join("@door:bad.example");
     for (entity, warned) in [("bad.example", true), ("other.example", false)] {
         let rules = entries([rule(&list_id("a"), entity)]);

@@ -91,11 +91,14 @@ impl World {
         let rules = Kind::ALL.into_iter().flat_map(|kind| self.policy.rules(kind));
         let entities: Vec<Entity> = rules.map(|rule| rule.entity.clone()).collect();
         self.review_rules(&entities, now);
+        self.forget_cache();
     }
 
     /// Returns whether they changed. They stay as they were while the room cannot be read.
     pub fn review_moderators(&mut self) -> bool {
-        let Some(room) = self.management.as_ref().and_then(|id| self.rooms.get(id)) else { return false };
+        let Some(room) = self.management.as_ref().and_then(|id| self.rooms.get(id)) else {
+            return false;
+        };
         let open_level = (!room.join_rule.needs_invitation()).then_some(50);
         let level = self.limits.moderator_level.or(open_level).unwrap_or(i64::MIN);
         let members = room.members.iter().filter(|(user, member)| {
@@ -104,6 +107,11 @@ impl World {
                 && room.power.level(user) >= level
         });
         let moderators = members.map(|(user, _)| user.clone()).collect();
+        self.set_moderators(moderators)
+    }
+
+    /// Returns whether they changed.
+    pub fn set_moderators(&mut self, moderators: BTreeSet<OwnedUserId>) -> bool {
         std::mem::replace(&mut self.moderators, moderators) != self.moderators
     }
 
@@ -113,7 +121,7 @@ impl World {
         holds.retain(|entity, _| self.is_enforced_anywhere(entity));
         holds.extend(guard::examine(self, entities, now));
         self.holds = holds;
-        if entities.is_empty() || entities.iter().any(|entity| entity.kind() == Kind::Server) {
+        if entities.iter().any(|entity| entity.kind() == Kind::Server) {
             self.forget_cache();
         }
     }
@@ -168,6 +176,10 @@ impl World {
         self.limits.server_acls && self.settings.room(room).acl
     }
 
+    pub fn kicks_in(&self, room: &RoomId) -> bool {
+        self.manages_acl(room) && self.settings.room(room).kicks
+    }
+
     pub fn enforces(&self, rule: &Rule, room: &RoomId) -> bool {
         self.settings.list(&rule.list).enforces(rule.entity.kind(), room)
     }
@@ -181,7 +193,8 @@ impl World {
 
     /// The rules that match a name and apply in a room, whatever the guards say.
     pub fn rules_for(&self, kind: Kind, name: &str, room: &RoomId) -> Vec<&Arc<Rule>> {
-        let mut rules: Vec<_> = self.policy.matching(kind, name).filter(|rule| self.enforces(rule, room)).collect();
+        let mut rules: Vec<_> =
+            self.policy.matching(kind, name).filter(|rule| self.enforces(rule, room)).collect();
         if !rules.is_empty() && self.exemption(kind, name).is_some() {
             rules.clear();
         }
@@ -191,26 +204,32 @@ impl World {
 
     /// The rule that bans a name in a room, takedowns first.
     pub fn banning(&self, kind: Kind, name: &str, room: &RoomId) -> Option<&Arc<Rule>> {
-        self.rules_for(kind, name, room).into_iter().find(|rule| self.standing(&rule.entity).applies())
+        self.rules_for(kind, name, room)
+            .into_iter()
+            .find(|rule| self.standing(&rule.entity).applies())
     }
 
     /// Whether a list that applies here has never been read. Then nothing may be lifted.
     pub fn is_blind(&self, kind: Kind, room: &RoomId) -> bool {
         let unknown = self.policy.lists().iter().filter(|(_, list)| !list.known);
-        self.incomplete || unknown.map(|(id, _)| self.settings.list(id)).any(|list| list.enforces(kind, room))
+        self.incomplete
+            || unknown.map(|(id, _)| self.settings.list(id)).any(|list| list.enforces(kind, room))
     }
 
     pub fn can_write(&self, list: &ListId, kind: Kind) -> bool {
         let room = list.room().and_then(|id| self.rooms.get(&id));
         let event_type = format!("m.policy.rule.{}", kind.name());
-        room.is_some_and(|room| room.power.level(&self.me) >= room.power.needed_for_state(&event_type))
+        room.is_some_and(|room| {
+            room.power.level(&self.me) >= room.power.needed_for_state(&event_type)
+        })
     }
 
     /// Whether a takedown names this entity, in clear or by hash, so that it must not be shown.
     pub fn is_secret(&self, entity: &Entity) -> bool {
         let names_it = |rule: &&Arc<Rule>| rule.entity == *entity || !rule.entity.is_glob();
         self.policy.covering(entity).iter().any(|rule| rule.takedown && names_it(rule))
-            || (!self.former_takedowns.is_empty() && self.former_takedowns.contains(&entity.fingerprint()))
+            || (!self.former_takedowns.is_empty()
+                && self.former_takedowns.contains(&entity.fingerprint()))
     }
 
     /// Whether showing this user ID or deny entry would show a takedown's entity.
@@ -221,7 +240,9 @@ impl World {
 
     pub fn shortcode(&self, list: &ListId) -> Option<String> {
         let own = || match list.path() {
-            Some(path) => Some(std::path::Path::new(path).file_name()?.to_string_lossy().into_owned()),
+            Some(path) => {
+                Some(std::path::Path::new(path).file_name()?.to_string_lossy().into_owned())
+            }
             None => self.rooms.get(&list.room()?)?.shortcode.clone(),
         };
         self.settings.list(list).shortcode.clone().or_else(own)

@@ -157,6 +157,14 @@ impl Entity {
         }
     }
 
+    /// Whether a name or glob has to do with this entity. A server has to do with its users.
+    pub fn concerns(&self, name: &str) -> bool {
+        let server =
+            <&UserId>::try_from(name).ok().filter(|_| self.kind == Kind::Server).map(Host::of);
+        let name = server.as_ref().map_or(name, Host::as_str);
+        self.matches(name) || (Kind::of(name) == self.kind && glob::matches(name, &self.text))
+    }
+
     /// Whether this takes in all users or servers, or those of a whole top-level domain.
     pub fn is_sweeping(&self) -> bool {
         match self.kind {
@@ -259,11 +267,7 @@ fn room_pattern(text: &str) -> Option<String> {
 
 impl fmt::Display for Entity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.hashed {
-            write!(f, "sha256:{}", self.text)
-        } else {
-            f.write_str(&self.text)
-        }
+        if self.hashed { write!(f, "sha256:{}", self.text) } else { f.write_str(&self.text) }
     }
 }
 
@@ -307,8 +311,20 @@ mod tests {
     fn what_is_no_server_glob_is_refused() {
         let long = "a".repeat(256);
         for typed in [
-            "", " ", "https://bad.example", "@a:b.example", "a:b.example", "!r:b.example", "a b",
-            "10.0.0.0/8", "{a,b}.example", "[ab].example", ":80", ".", "bü*.example", &long,
+            "",
+            " ",
+            "https://bad.example",
+            "@a:b.example",
+            "a:b.example",
+            "!r:b.example",
+            "a b",
+            "10.0.0.0/8",
+            "{a,b}.example",
+            "[ab].example",
+            ":80",
+            ".",
+            "bü*.example",
+            &long,
         ] {
             assert!(Entity::parse(Kind::Server, typed).is_err(), "{typed:?}");
         }
@@ -316,10 +332,14 @@ mod tests {
 
     #[test]
     fn whole_domains_are_sweeping() {
-        for wide in ["*", "*.com", "*com", "?*.org", "*.*", "*.co.uk", "*o*", "@*:*.com", "@*", "*:*"] {
+        for wide in
+            ["*", "*.com", "*com", "?*.org", "*.*", "*.co.uk", "*o*", "@*:*.com", "@*", "*:*"]
+        {
             assert!(Entity::guess(wide).unwrap().is_sweeping(), "{wide}");
         }
-        for narrow in ["*.bad.com", "*bad*.com", "*casino*", "@*:bad.com", "@spam*:*", "@spam*", "com"] {
+        for narrow in
+            ["*.bad.com", "*bad*.com", "*casino*", "@*:bad.com", "@spam*:*", "@spam*", "com"]
+        {
             assert!(!Entity::guess(narrow).unwrap().is_sweeping(), "{narrow}");
         }
     }

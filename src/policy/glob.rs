@@ -153,10 +153,6 @@ impl<T> PatternMap<T> {
         found
     }
 
-    pub fn matches(&self, name: &str) -> bool {
-        !self.matching(name).is_empty()
-    }
-
     /// Whether another pattern matches all that `pattern` does. It may miss a case, and never
     /// claims a false one.
     pub fn has_wider(&self, pattern: &str) -> bool {

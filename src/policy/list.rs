@@ -80,7 +80,11 @@ impl List {
             Arc::make_mut(&mut lost.rule).list = id.clone();
         }
         let mut list = Self {
-            slots: snapshot.slots.into_iter().map(|(slot, entry)| (slot, entry.moved_to(id))).collect(),
+            slots: snapshot
+                .slots
+                .into_iter()
+                .map(|(slot, entry)| (slot, entry.moved_to(id)))
+                .collect(),
             lost: snapshot.lost.into_iter().map(|lost| (lost.rule.entity.clone(), lost)).collect(),
             live: 0,
             known: true,
@@ -138,7 +142,8 @@ impl List {
     }
 
     fn winner(&self, slot: &Slot) -> Option<Arc<Rule>> {
-        let families = Slot { family: 0, ..slot.clone() }..=Slot { family: u8::MAX, ..slot.clone() };
+        let families =
+            Slot { family: 0, ..slot.clone() }..=Slot { family: u8::MAX, ..slot.clone() };
         self.slots.range(families).next().and_then(|(_, entry)| entry.rule().cloned())
     }
 

@@ -10,8 +10,8 @@ mod rule;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-pub use entity::{Entity, Kind, Malformed};
-pub use list::{Change, List, Snapshot};
+pub use entity::{Entity, Kind};
+pub use list::{Change, List};
 pub use matcher::Matcher;
 pub use rule::{Entry, ListId, Rule, Slot};
 
@@ -121,7 +121,8 @@ impl Policy {
     pub fn settle(&mut self, now: Timestamp) -> (Vec<ListId>, Vec<Change>) {
         let mut changes = Vec::new();
         let lists = self.lists.iter_mut();
-        let touched = lists.filter_map(|(id, list)| list.settle(now, &mut changes).then(|| id.clone()));
+        let touched =
+            lists.filter_map(|(id, list)| list.settle(now, &mut changes).then(|| id.clone()));
         (touched.collect(), self.commit(changes))
     }
 

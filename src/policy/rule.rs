@@ -69,7 +69,15 @@ pub struct Rule {
 impl Rule {
     pub fn new(list: ListId, entity: Entity, reason: &str) -> Self {
         let reason = reason.trim().chars().take(MAX_REASON_CHARS).collect::<String>().into();
-        Self { list, entity, takedown: false, reason, author: None, written: Timestamp(0), event: 0 }
+        Self {
+            list,
+            entity,
+            takedown: false,
+            reason,
+            author: None,
+            written: Timestamp(0),
+            event: 0,
+        }
     }
 
     pub fn fingerprint(event: &ruma::EventId) -> u64 {
@@ -195,7 +203,8 @@ mod tests {
     #[test]
     fn a_missing_or_odd_reason_is_no_obstacle() {
         for reason in [json!(null), json!(7), json!({})] {
-            let entry = read(json!({"entity": "a.example", "recommendation": "m.ban", "reason": reason}));
+            let entry =
+                read(json!({"entity": "a.example", "recommendation": "m.ban", "reason": reason}));
             assert_eq!(entry.rule().unwrap().entity.to_string(), "a.example");
         }
     }
@@ -203,7 +212,10 @@ mod tests {
     #[test]
     fn only_bans_and_takedowns_count() {
         for advice in ["fi.mau.meowlnir.unban", "org.matrix.mjolnir.allow", "M.BAN", ""] {
-            assert_eq!(read(json!({"entity": "a.example", "recommendation": advice})), Entry::Nothing);
+            assert_eq!(
+                read(json!({"entity": "a.example", "recommendation": advice})),
+                Entry::Nothing
+            );
         }
         assert_eq!(read(json!({})), Entry::Nothing);
         let takedown = read(json!({"entity": "a.example", "recommendation": "m.takedown"}));
@@ -213,7 +225,8 @@ mod tests {
     #[test]
     fn hashes_are_read_under_both_keys() {
         for key in [HASHES, "hashes"] {
-            let entry = read(json!({"recommendation": "m.ban", key: {"sha256": sha256("a.example")}}));
+            let entry =
+                read(json!({"recommendation": "m.ban", key: {"sha256": sha256("a.example")}}));
             assert!(entry.rule().unwrap().entity.matches("a.example"));
         }
     }

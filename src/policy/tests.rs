@@ -28,7 +28,10 @@ fn later(seconds: u64) -> Timestamp {
 
 #[test]
 fn the_newer_family_wins_in_either_order() {
-    for order in [["m.room.rule.server", "m.policy.rule.server"], ["m.policy.rule.server", "m.room.rule.server"]] {
+    for order in [
+        ["m.room.rule.server", "m.policy.rule.server"],
+        ["m.policy.rule.server", "m.room.rule.server"],
+    ] {
         let (mut policy, id) = policy_of(0);
         for event_type in order {
             let name = if event_type.contains("policy") { "new.example" } else { "old.example" };

@@ -81,7 +81,10 @@ impl Members {
     /// The members whose ID is `user` in any letter case. `user` must be in lower case.
     pub fn any_case<'a>(&'a self, user: &UserId) -> Vec<&'a OwnedUserId> {
         let exact = self.servers.get(&Host::of(user)).and_then(|on| on.get_key_value(user));
-        let others = self.mixed_case.iter().filter(|other| other.as_str().eq_ignore_ascii_case(user.as_str()));
+        let others = self
+            .mixed_case
+            .iter()
+            .filter(|other| other.as_str().eq_ignore_ascii_case(user.as_str()));
         others.chain(exact.map(|(user, _)| user)).collect()
     }
 
@@ -115,7 +118,9 @@ impl Members {
     pub fn remember(&mut self, earlier: &Self) {
         self.left = earlier.left.clone();
         for (user, member) in self.servers.values_mut().flatten() {
-            if let Some(known) = earlier.get(user).filter(|known| known.membership == member.membership) {
+            if let Some(known) =
+                earlier.get(user).filter(|known| known.membership == member.membership)
+            {
                 *member = *known;
             }
         }
@@ -137,7 +142,10 @@ impl Members {
 
     /// The servers with a member now.
     pub fn present_hosts(&self) -> impl Iterator<Item = &Host> {
-        self.servers.iter().filter(|(_, on)| on.values().any(Member::is_present)).map(|(host, _)| host)
+        self.servers
+            .iter()
+            .filter(|(_, on)| on.values().any(Member::is_present))
+            .map(|(host, _)| host)
     }
 
     /// Bans included.

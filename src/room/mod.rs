@@ -135,7 +135,8 @@ impl Room {
             (kind::POWER_LEVELS, "") => self.power.set_levels(content),
             (kind::SHORTCODE, "") => self.shortcode = short("shortcode"),
             (kind::TOMBSTONE, "") => {
-                self.successor = content.get("replacement_room").map(|id| (id, event.sender.clone()));
+                self.successor =
+                    content.get("replacement_room").map(|id| (id, event.sender.clone()));
             }
             _ => return,
         }
@@ -182,10 +183,5 @@ impl Room {
 
     pub fn current_acl(&self) -> Option<&Arc<Acl>> {
         self.acl.as_ref().map(|event| &event.acl)
-    }
-
-    pub fn set_acl(&mut self, event: AclEvent) {
-        self.sources.insert(kind::ACL.to_owned(), event.id.clone());
-        self.acl = Some(event);
     }
 }

@@ -125,7 +125,12 @@ impl Power {
         self.check(user, ability).is_ok()
     }
 
-    pub fn check_on(&self, user: &UserId, ability: Ability, target: &UserId) -> Result<(), Obstacle> {
+    pub fn check_on(
+        &self,
+        user: &UserId,
+        ability: Ability,
+        target: &UserId,
+    ) -> Result<(), Obstacle> {
         self.check(user, ability).map_err(Obstacle::Lacks)?;
         let theirs = self.level(target);
         if self.level(user) > theirs { Ok(()) } else { Err(Obstacle::Outranked(theirs)) }
@@ -176,7 +181,10 @@ mod tests {
         let create = json!({"room_version": version, "additional_creators": ["@second:a.example"]});
         let mut power = Power::default();
         power.set_levels(&Object::from(&levels));
-        power.set_create(room.try_into().unwrap(), &state("@first:a.example", kind::CREATE, "", create));
+        power.set_create(
+            room.try_into().unwrap(),
+            &state("@first:a.example", kind::CREATE, "", create),
+        );
         power
     }
 
@@ -185,7 +193,8 @@ mod tests {
         let (bot, levels) = (user("@bot:a.example"), json!({"users": {"@bot:a.example": 100}}));
         for creator in ["@first:a.example", "@second:a.example"].map(user) {
             for version in ["12", "org.example.future"] {
-                let check = power("!r", version, levels.clone()).check_on(&bot, Ability::Kick, &creator);
+                let check =
+                    power("!r", version, levels.clone()).check_on(&bot, Ability::Kick, &creator);
                 assert_eq!(check, Err(Obstacle::Outranked(CREATOR)));
             }
             let old = power("!r:a.example", "11", levels.clone());
@@ -195,9 +204,13 @@ mod tests {
 
     #[test]
     fn one_bad_level_hides_no_other() {
-        let levels = json!({"kick": " 70 ", "ban": 60.5, "users": {"nobody": 1, "@bot:a.example": "65"}});
+        let levels =
+            json!({"kick": " 70 ", "ban": 60.5, "users": {"nobody": 1, "@bot:a.example": "65"}});
         let (power, bot) = (power("!r:a.example", "1", levels), user("@bot:a.example"));
         assert!(power.can(&bot, Ability::Ban));
-        assert_eq!(power.check(&bot, Ability::Kick), Err(Shortfall { ability: Ability::Kick, needs: 70, has: 65 }));
+        assert_eq!(
+            power.check(&bot, Ability::Kick),
+            Err(Shortfall { ability: Ability::Kick, needs: 70, has: 65 })
+        );
     }
 }

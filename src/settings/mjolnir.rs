@@ -10,9 +10,12 @@ pub struct Array {
     key: &'static str,
 }
 
-pub const PROTECTED_ROOMS: Array = Array { event_type: "org.matrix.mjolnir.protected_rooms", key: "rooms" };
-pub const WATCHED_LISTS: Array = Array { event_type: "org.matrix.mjolnir.watched_lists", key: "references" };
-pub const PROTECTIONS: Array = Array { event_type: "org.matrix.mjolnir.enabled_protections", key: "enabled" };
+pub const PROTECTED_ROOMS: Array =
+    Array { event_type: "org.matrix.mjolnir.protected_rooms", key: "rooms" };
+pub const WATCHED_LISTS: Array =
+    Array { event_type: "org.matrix.mjolnir.watched_lists", key: "references" };
+pub const PROTECTIONS: Array =
+    Array { event_type: "org.matrix.mjolnir.enabled_protections", key: "enabled" };
 pub const DEFAULT_LIST: &str = "org.matrix.mjolnir.default_list";
 pub const MANAGEMENT_ROOM: &str = "space.draupnir.zero_touch_deploy_room";
 
@@ -33,7 +36,12 @@ impl Array {
     }
 
     /// The content without the strings that `remove` picks, and with those of `add` that it lacks.
-    pub fn edit(self, content: &Value, remove: impl Fn(&str) -> bool, add: &[String]) -> Result<Value, Damaged> {
+    pub fn edit(
+        self,
+        content: &Value,
+        remove: impl Fn(&str) -> bool,
+        add: &[String],
+    ) -> Result<Value, Damaged> {
         let mut items = self.raw(content)?.to_vec();
         items.retain(|item| !item.as_str().is_some_and(&remove));
         for item in add {

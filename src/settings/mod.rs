@@ -52,6 +52,18 @@ impl Settings {
         self.lists.entry(list.clone()).or_default()
     }
 
+    /// Whether the planner could decide anything otherwise under the other settings.
+    pub fn plans_differently_from(&self, other: &Self) -> bool {
+        let enforcement = |settings: &Self, room: &RoomId| {
+            let room = settings.room(room);
+            (room.acl, room.kicks, room.summary)
+        };
+        let mut rooms = self.rooms.keys().chain(other.rooms.keys());
+        (&self.lists, &self.exemptions, &self.decisions)
+            != (&other.lists, &other.exemptions, &other.decisions)
+            || rooms.any(|room| enforcement(self, room) != enforcement(other, room))
+    }
+
     /// `Some(true)` if approved, `Some(false)` if rejected.
     pub fn decided(&self, subject: &Subject) -> Option<bool> {
         self.decisions.get(subject).map(|decision| decision.approved)

@@ -13,7 +13,9 @@ const VERSION: u64 = 1;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
-    #[error("the settings in account data are in format {0}, from a newer Svalinn; run that release")]
+    #[error(
+        "the settings in account data are in format {0}, from a newer Svalinn; run that release"
+    )]
     Newer(u64),
     #[error("the account data event {0} is damaged ({1}); mend it, or replace it with {{}}")]
     Damaged(String, String),
@@ -26,7 +28,8 @@ pub fn event_type(shard: usize) -> String {
 /// The content of each event. An event with nothing in it is `{}`.
 pub fn split(settings: &Settings) -> Vec<Value> {
     type Sections = BTreeMap<String, Map<String, Value>>;
-    let whole: Sections = serde_json::to_value(settings).and_then(serde_json::from_value).unwrap_or_default();
+    let whole: Sections =
+        serde_json::to_value(settings).and_then(serde_json::from_value).unwrap_or_default();
     let mut shards = vec![Sections::new(); COUNT];
     for (section, items) in whole {
         for (key, value) in items {
@@ -50,7 +53,9 @@ pub fn join(shards: &[Value]) -> (Settings, Option<Unreadable>) {
             Some(VERSION) => serde_json::from_value::<Settings>(shard["sections"].clone())
                 .map(drop)
                 .map_err(|error| damaged(error.to_string())),
-            Some(newer) if newer > VERSION => return (Settings::default(), Some(Unreadable::Newer(newer))),
+            Some(newer) if newer > VERSION => {
+                return (Settings::default(), Some(Unreadable::Newer(newer)));
+            }
             _ => Err(damaged("it has no version".to_owned())),
         };
         if let Err(error) = readable {
@@ -80,8 +85,11 @@ mod tests {
             settings.room_mut(format!("!room{n}").as_str().try_into().unwrap()).kicks = false;
         }
         for n in 0..5000 {
-            let (list, entity) = (list_id("a"), Entity::guess(&format!("@u{n}:a.example")).unwrap());
-            settings.exemptions.insert(entity.clone(), Note { reason: "known".into(), by: by.clone(), at: NOW });
+            let (list, entity) =
+                (list_id("a"), Entity::guess(&format!("@u{n}:a.example")).unwrap());
+            settings
+                .exemptions
+                .insert(entity.clone(), Note { reason: "known".into(), by: by.clone(), at: NOW });
             settings.expiries.insert(Expiry::key(&list, &entity), Expiry { list, entity, at: NOW });
         }
         settings.decide(Subject::Loss(list_id("a")), true, by, NOW);
@@ -101,7 +109,9 @@ mod tests {
         let good = json!({"version": 1, "sections": {"rooms": {"!r": {"kicks": false}}}});
         let (settings, fault) = join(&[json!({"version": 1, "sections": {"rooms": 7}}), good]);
         assert_eq!(settings.rooms.len(), 1);
-        assert!(matches!(fault, Some(Unreadable::Damaged(name, _)) if name == "svalinn.settings.0"));
+        assert!(
+            matches!(fault, Some(Unreadable::Damaged(name, _)) if name == "svalinn.settings.0")
+        );
         assert_eq!(join(&[json!({"version": 2})]).1, Some(Unreadable::Newer(2)));
     }
 }

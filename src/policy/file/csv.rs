@@ -25,7 +25,8 @@ impl Header {
         (1..).zip(text.lines().take(MAX_TITLE_LINES)).find_map(|(lines, line)| {
             let readings = b"|\t;,".iter().filter_map(|&delimiter| {
                 let record = reader(line, delimiter).records().next()?.ok()?;
-                let name = |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+                let name =
+                    |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
                 Some(Self { lines, delimiter, names: record.iter().map(name).collect() })
             });
             readings.filter(|header| header.column(&ENTITY).is_some()).max_by_key(|h| h.names.len())
@@ -38,8 +39,9 @@ impl Header {
 }
 
 pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
-    let header = Header::find(text)
-        .ok_or_else(|| Broken::at(1, "there is no header; start the file with the line entity,reason"))?;
+    let header = Header::find(text).ok_or_else(|| {
+        Broken::at(1, "there is no header; start the file with the line entity,reason")
+    })?;
     let (entity, kind) = (header.column(&ENTITY), header.column(&["kind", "type"]));
     let (reason, advice) = (header.column(&["reason"]), header.column(&["recommendation"]));
     let body = text.splitn(header.lines + 1, '\n').nth(header.lines).unwrap_or_default();
@@ -49,7 +51,8 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         let start = record.position().map_or(0, |position| position.byte() as usize);
         let rest = body.get(start..).unwrap_or_default().trim_start_matches('\n');
         let line = || header.lines + crate::decode::line_at(body, body.len() - rest.len());
-        let cell = |column: Option<usize>| unguard(column.and_then(|n| record.get(n)).unwrap_or_default());
+        let cell =
+            |column: Option<usize>| unguard(column.and_then(|n| record.get(n)).unwrap_or_default());
         let is_header_again = cell(entity).eq_ignore_ascii_case("entity");
         if is_header_again || record.iter().all(|cell| cell.trim().is_empty()) {
             continue;
@@ -59,9 +62,17 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
             return Err(Broken::at(line(), "a quotation mark is never closed"));
         }
         if record.len() < header.names.len() && !rest.contains('\n') {
-            return Err(Broken::at(line(), "the last row is cut off; fill it in or end it with a line break"));
+            return Err(Broken::at(
+                line(),
+                "the last row is cut off; fill it in or end it with a line break",
+            ));
         }
-        let row = Row { entity: cell(entity), kind: cell(kind), reason: cell(reason), recommendation: cell(advice) };
+        let row = Row {
+            entity: cell(entity),
+            kind: cell(kind),
+            reason: cell(reason),
+            recommendation: cell(advice),
+        };
         row.add_to(&mut entries, list, line)?;
     }
     Ok(entries)
@@ -83,7 +94,8 @@ fn unguard(cell: &str) -> &str {
 
 pub fn write(rules: &[Rule]) -> String {
     // Quoting every cell stops a semicolon in a reason from starting a new one in other locales.
-    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(Vec::new());
+    let mut writer =
+        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(Vec::new());
     let header = ["kind", "entity", "recommendation", "reason"].map(str::to_owned);
     let rows = rules.iter().map(|rule| {
         let advice = if rule.takedown { "takedown" } else { "ban" };

@@ -8,7 +8,8 @@ use super::{Broken, Entries};
 use crate::event::{Event, Object};
 use crate::policy::{Entry, Kind, ListId, Rule, Slot};
 
-const SHAPES: &str = "expected an array of policy events, or an ACL's content with a \"deny\" array";
+const SHAPES: &str =
+    "expected an array of policy events, or an ACL's content with a \"deny\" array";
 
 pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
     let whole: &RawValue = serde_json::from_str(text)
@@ -49,7 +50,8 @@ fn from_events(list: &ListId, text: &str, events: &[&RawValue]) -> Result<Entrie
 pub fn write(rules: &[Rule]) -> String {
     let line = |rule: &Rule| {
         let slot = rule.slot();
-        json!({"type": slot.event_type(), "state_key": slot.key, "content": rule.content()}).to_string()
+        json!({"type": slot.event_type(), "state_key": slot.key, "content": rule.content()})
+            .to_string()
     };
     format!("[\n{}\n]\n", rules.iter().map(line).collect::<Vec<_>>().join(",\n"))
 }

@@ -64,7 +64,10 @@ impl fmt::Display for Broken {
 pub fn parse(list: &ListId, format: Format, bytes: &[u8]) -> Result<Entries, Broken> {
     let text = decode(bytes).map_err(Broken::whole)?;
     if text.trim().is_empty() {
-        return Err(Broken::at(1, "the file is empty; to mean no rules, leave a comment or header in it"));
+        return Err(Broken::at(
+            1,
+            "the file is empty; to mean no rules, leave a comment or header in it",
+        ));
     }
     let entries = match format {
         Format::Text => plain(list, &text),
@@ -119,18 +122,29 @@ struct Row<'a> {
 }
 
 impl Row<'_> {
-    fn add_to(&self, entries: &mut Entries, list: &ListId, line: impl Fn() -> usize) -> Result<(), Broken> {
+    fn add_to(
+        &self,
+        entries: &mut Entries,
+        list: &ListId,
+        line: impl Fn() -> usize,
+    ) -> Result<(), Broken> {
         let quote = |text: &str| format!("{:?}", text.chars().take(60).collect::<String>());
         let broken = |cause: String| Broken::at(line(), cause);
         let takedown = match self.recommendation.trim().to_ascii_lowercase().as_str() {
             "" | "ban" | "m.ban" | "org.matrix.mjolnir.ban" => false,
             "takedown" | "m.takedown" | "org.matrix.msc4204.takedown" => true,
-            other => return Err(broken(format!("the recommendation {} is not ban or takedown", quote(other)))),
+            other => {
+                return Err(broken(format!(
+                    "the recommendation {} is not ban or takedown",
+                    quote(other)
+                )));
+            }
         };
         let kind = match self.kind.trim() {
             "" => Kind::of(self.entity),
-            word => Kind::parse(word)
-                .ok_or_else(|| broken(format!("the kind {} is not server, user or room", quote(word))))?,
+            word => Kind::parse(word).ok_or_else(|| {
+                broken(format!("the kind {} is not server, user or room", quote(word)))
+            })?,
         };
         let entity = match self.entity.trim().strip_prefix("sha256:") {
             Some(hash) if hash.len() > 5 => Entity::from_hash(kind, hash),

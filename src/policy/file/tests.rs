@@ -6,7 +6,8 @@ use crate::testing::{rule, seeded};
 
 fn rules(format: Format, text: &str) -> Vec<Rule> {
     let entries = parse(&ListId::default(), format, text.as_bytes()).unwrap();
-    let mut rules: Vec<Rule> = entries.values().filter_map(Entry::rule).map(|r| (**r).clone()).collect();
+    let mut rules: Vec<Rule> =
+        entries.values().filter_map(Entry::rule).map(|r| (**r).clone()).collect();
     rules.sort_by(|a, b| a.entity.cmp(&b.entity));
     rules
 }
@@ -52,7 +53,11 @@ fn an_acl_is_a_list_of_servers() {
 #[test]
 fn a_fault_is_named_with_its_line() {
     for (format, text, expected) in [
-        (Format::Text, "# bans\na.example\nhttps://b.example\n", "line 3: \"https://b.example\" is not a server"),
+        (
+            Format::Text,
+            "# bans\na.example\nhttps://b.example\n",
+            "line 3: \"https://b.example\" is not a server",
+        ),
         (Format::Text, "a.example b.example", "line 1: write one entity a line"),
         (Format::Text, " \n", "line 1: the file is empty"),
         (Format::Toml, "servers = [\n\"a.example\",\n\"a b\"]", "line 3: \"a b\" is not a server"),
@@ -71,9 +76,11 @@ fn a_fault_is_named_with_its_line() {
 
 #[test]
 fn an_export_never_shows_a_takedown() {
-    let takedown = |name| Rule { takedown: true, reason: "secret".into(), ..rule(&ListId::default(), name) };
+    let takedown =
+        |name| Rule { takedown: true, reason: "secret".into(), ..rule(&ListId::default(), name) };
     for (as_csv, format) in [(true, Format::Csv), (false, Format::Json)] {
-        let (text, left_out) = export([takedown("secret.example"), takedown("*.secret.example")].iter(), as_csv);
+        let (text, left_out) =
+            export([takedown("secret.example"), takedown("*.secret.example")].iter(), as_csv);
         assert!(!text.contains("secret") && left_out == 1);
         let read = rules(format, &text);
         assert!(read[0].takedown && read[0].entity.matches("secret.example"));

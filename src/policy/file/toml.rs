@@ -35,7 +35,9 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         cause: error.message().to_owned(),
     })?;
     let mut entries = Entries::new();
-    for (kind, entities) in [("server", &file.servers), ("user", &file.users), ("room", &file.rooms)] {
+    for (kind, entities) in
+        [("server", &file.servers), ("user", &file.users), ("room", &file.rooms)]
+    {
         for entity in entities {
             let row = Row { entity: entity.get_ref(), kind, ..Row::default() };
             row.add_to(&mut entries, list, || line_at(text, entity.span().start))?;

@@ -1,0 +1,230 @@
+//! One run of a command, and the reading of its arguments.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ruma::{OwnedRoomId, OwnedUserId, RoomId};
+
+use super::parse::Arguments;
+use super::{Outcome, Refusal, Reply, failed};
+use crate::engine::Bot;
+use crate::engine::prompts::Choice;
+use crate::matrix::Error;
+use crate::policy::{Entity, Kind, ListId};
+use crate::reference::{Reference, RoomRef};
+use crate::render::{self, Line, Message, few, say};
+use crate::time::{DAY, parse_span};
+
+/// How far a command has got. Setting it marks the work as long.
+pub type Progress = Rc<RefCell<Option<Line>>>;
+
+pub struct Call {
+    pub bot: Bot,
+    pub sender: OwnedUserId,
+    pub arguments: Arguments,
+    /// The whole command as it was given.
+    pub typed: Vec<String>,
+    pub progress: Progress,
+}
+
+pub fn wrong(line: Line) -> Refusal {
+    Refusal::Usage(line)
+}
+
+pub fn room_ref(word: &str) -> Result<RoomRef, Refusal> {
+    RoomRef::parse(word).ok_or_else(|| wrong(say!("`{}` is not a room ID, alias or link.", word)))
+}
+
+pub fn user(word: &str) -> Result<OwnedUserId, Refusal> {
+    match Reference::parse(word) {
+        Some(Reference::User(user)) => Ok(user),
+        _ => Err(wrong(say!("`{}` is not a user ID such as `@name:example.org`.", word))),
+    }
+}
+
+pub fn span(word: &str) -> Result<Duration, Refusal> {
+    let span = parse_span(word).filter(|span| *span <= 36_500 * DAY);
+    span.ok_or_else(|| {
+        wrong(say!("`{}` is not a length of time such as `30m`, `12h` or `7d`.", word))
+    })
+}
+
+pub fn switch(word: &str) -> Result<bool, Refusal> {
+    crate::suggest::switch(word).ok_or_else(|| wrong(say!("`{}` is neither `on` nor `off`.", word)))
+}
+
+impl Call {
+    /// The next word. The usage guarantees the needed ones.
+    pub fn word(&mut self) -> String {
+        self.optional().unwrap_or_default()
+    }
+
+    pub fn optional(&mut self) -> Option<String> {
+        self.arguments.words.pop_front()
+    }
+
+    pub fn rest(&mut self) -> Vec<String> {
+        self.arguments.words.drain(..).collect()
+    }
+
+    pub fn flag(&self, name: &str) -> Option<&str> {
+        self.arguments.flags.get(name).map(String::as_str)
+    }
+
+    pub fn duration_flag(&self) -> Result<Option<Duration>, Refusal> {
+        self.flag("for").map(span).transpose()
+    }
+
+    pub fn working(&self, line: Line) {
+        self.progress.replace(Some(line));
+    }
+
+    /// Shows `message` and asks whether to go ahead with this command as it is.
+    pub fn confirm(&self, message: impl Into<Message>) -> Outcome {
+        Self::confirm_as(message, self.typed.clone())
+    }
+
+    pub fn confirm_as(message: impl Into<Message>, command: Vec<String>) -> Outcome {
+        let yes =
+            Choice::new("✅", "yes", "go ahead", command.into_iter().chain(["--yes".to_owned()]));
+        Ok(Reply::Ask(message.into(), vec![yes, Choice::no("cancel")]))
+    }
+
+    /// Stops a command that would write to a room or list during a dry run.
+    pub fn for_real(&self, would: impl Into<Message>) -> Result<(), Refusal> {
+        match self.bot.config.dry_run {
+            true => Err(failed(
+                Message::from(say!("This is a dry run, so nothing was written."))
+                    .then(would.into()),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    pub fn show_room(&self, room: &RoomId) -> Line {
+        render::room(&self.bot.world(), room)
+    }
+
+    pub fn show_list(&self, list: &ListId) -> Line {
+        render::list(&self.bot.world(), list)
+    }
+
+    pub fn show_entity(&self, entity: &Entity) -> Line {
+        render::entity(&self.bot.world(), entity)
+    }
+
+    pub async fn room(&self, word: &str) -> Result<OwnedRoomId, Refusal> {
+        match self.bot.api().resolve(&room_ref(word)?).await {
+            Ok((id, _)) => Ok(id),
+            Err(cause @ Error::Refused { .. }) => {
+                Err(failed(say!("No room is called `{}`: {}.", word, cause.to_string())))
+            }
+            Err(cause) => Err(cause.into()),
+        }
+    }
+
+    /// A protected room that the bot is in.
+    pub async fn protected(&self, word: &str) -> Result<OwnedRoomId, Refusal> {
+        let id = self.room(word).await?;
+        let world = self.bot.world();
+        match (world.protected.contains(&id), world.rooms.contains_key(&id)) {
+            (true, true) => Ok(id),
+            (true, false) => Err(failed(say!(
+                "The bot is not in {}, or cannot read it. Invite it back.",
+                self.show_room(&id)
+            ))),
+            (false, _) => Err(failed(say!(
+                "{} is not protected. `!svalinn rooms add` protects it.",
+                self.show_room(&id)
+            ))),
+        }
+    }
+
+    pub fn all_rooms(&self) -> Vec<OwnedRoomId> {
+        self.bot.world().protected_rooms().map(|room| room.id.clone()).collect()
+    }
+
+    /// The room that the next word names, if it is a room.
+    pub async fn optional_room(&mut self) -> Result<Option<OwnedRoomId>, Refusal> {
+        // A mistyped room must not turn into a reason, and the command into one for every room.
+        let is_room =
+            |word: &mut String| word.starts_with(['!', '#']) || RoomRef::parse(word).is_some();
+        match self.arguments.words.pop_front_if(is_room) {
+            Some(word) => self.protected(&word).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// The room in the next word, or with no word or `all` every protected room.
+    pub async fn room_or_all(&mut self) -> Result<Vec<OwnedRoomId>, Refusal> {
+        match self.optional().filter(|word| !word.eq_ignore_ascii_case("all")) {
+            Some(word) => Ok(vec![self.protected(&word).await?]),
+            None => Ok(self.all_rooms()),
+        }
+    }
+
+    /// The watched list that a word names, by shortcode, file, ID, alias or link.
+    pub async fn find_list(&self, word: &str) -> Result<Option<ListId>, Refusal> {
+        if RoomRef::parse(word).is_some() {
+            let id = self.room(word).await.ok().map(|room| ListId::from(&room));
+            return Ok(id.filter(|id| self.bot.world().policy.list(id).is_some()));
+        }
+        let world = self.bot.world();
+        let is_named = |id: &&ListId| {
+            id.path() == Some(word)
+                || world
+                    .shortcode(id)
+                    .is_some_and(|code| code.to_lowercase() == word.to_lowercase())
+        };
+        let named: Vec<&ListId> = world.policy.lists().keys().filter(is_named).collect();
+        match named.as_slice() {
+            [] => Ok(None),
+            [only] => Ok(Some((*only).clone())),
+            // A list's authors choose its shortcode, and could choose another list's.
+            _ => Err(failed(say!(
+                "Several lists are called `{}`. Name one by its ID: {}.",
+                word,
+                few(named.iter().map(|id| Line::code(id.as_str())))
+            ))),
+        }
+    }
+
+    pub async fn list(&self, word: &str) -> Result<ListId, Refusal> {
+        self.find_list(word).await?.ok_or_else(|| self.no_such_list(word))
+    }
+
+    pub fn no_such_list(&self, word: &str) -> Refusal {
+        let watched = few(self.bot.world().policy.lists().keys().map(|id| self.show_list(id)));
+        let known = if watched == Line::default() {
+            say!("No list is watched yet.")
+        } else {
+            say!("These are: {}.", watched)
+        };
+        wrong(say!("`{}` is not a watched list.", word).then(known))
+    }
+
+    /// A user, server or room, or a glob of them. A pill means exactly its user.
+    pub async fn entity(&self, word: &str, kind: Option<Kind>) -> Result<Entity, Refusal> {
+        let text = match Reference::parse(word) {
+            Some(Reference::User(user))
+                if kind.is_none_or(|kind| kind == Kind::User)
+                    && (!word.starts_with('@') || self.flag("exact").is_some()) =>
+            {
+                return Ok(Entity::user(&user));
+            }
+            Some(Reference::Room(_))
+                if !crate::policy::glob::is_glob(word.split("?via=").next().unwrap_or(word)) =>
+            {
+                self.room(word).await?.to_string()
+            }
+            _ => word.replace(['–', '—'], "--"),
+        };
+        let kind = kind.unwrap_or_else(|| Kind::of(&text));
+        let entity = match text.strip_prefix("sha256:") {
+            Some(hash) => Entity::from_hash(kind, hash),
+            None => Entity::parse(kind, &text),
+        };
+        entity.map_err(|why| wrong(say!("`{}` {}.", word, why.to_string())))
+    }
+}

@@ -1,0 +1,358 @@
+//! Which lists are watched, and what is in them.
+
+use ruma::RoomId;
+use serde_json::json;
+
+use super::call::{Call, room_ref, wrong};
+use super::{Command, Outcome, Refusal, command, done, done_if, failed};
+use crate::engine::{account, coverage, lists, load, outbox, sanction, until};
+use crate::event::kind;
+use crate::matrix::{Priority, Write};
+use crate::plan::preview::{self, Preview};
+use crate::policy::{Entity, Entry, Kind, ListId, Rule, file};
+use crate::reference::RoomRef;
+use crate::render::{self, Line, Message, count, say};
+use crate::settings::mjolnir::WATCHED_LISTS;
+use crate::time::{MINUTE, Timestamp};
+
+pub const COMMANDS: &[Command] = &[
+    command!(
+        "watch",
+        "<list> [--report-only]",
+        "Follows a ban list. Asks first if that would remove anyone.",
+        watch,
+        "lists subscribe"
+    ),
+    command!(
+        "unwatch",
+        "<list>",
+        "Stops following a list, and lifts what only it banned.",
+        unwatch,
+        "lists unsubscribe"
+    ),
+    command!("rules", "[list]", "Lists the watched lists, or one list's rules.", rules, "lists"),
+    command!(
+        "list create",
+        "<shortcode> [alias]",
+        "Makes a public ban list of your own, and watches it.",
+        create,
+        "lists create"
+    ),
+    command!(
+        "default",
+        "<list>",
+        "Sets the list that `ban` writes to when none is named.",
+        set_default
+    ),
+    command!(
+        "import",
+        "<room> <list>",
+        "Turns a room's bans and its own ACL entries into rules.",
+        import
+    ),
+    command!(
+        "export",
+        "[list] [--csv]",
+        "Attaches the rules as a file that `policy_files` can load.",
+        export
+    ),
+];
+
+/// Joins a list to read it, and says what watching it would do.
+pub async fn preview_list(
+    call: &Call,
+    word: &str,
+) -> Result<(ListId, RoomRef, usize, Preview), Refusal> {
+    let room = room_ref(word)?;
+    call.working(say!("Reading `{}`.", room.to_string()));
+    let (id, reference) = coverage::join(&call.bot, &room).await?;
+    let (list, entries) = (ListId::from(&id), load::rules_of(&call.bot, &id).await?);
+    let size = entries.values().filter_map(Entry::rule).count();
+    let preview =
+        preview::rules(&mut call.bot.world_mut(), &list, entries, false, Timestamp::now());
+    Ok((
+        list,
+        reference,
+        size,
+        preview.map_err(|why| failed(say!("That list cannot be watched: {}.", why.to_string())))?,
+    ))
+}
+
+async fn start_watching(call: &Call, id: &RoomId, reference: &RoomRef) -> Result<bool, Refusal> {
+    let (bot, list) = (&call.bot, ListId::from(id));
+    if bot.world().policy.list(&list).is_none() {
+        account::edit(bot, WATCHED_LISTS, |_| false, &[reference.link()]).await?;
+    } else {
+        crate::engine::read(bot, id, std::time::Duration::ZERO);
+    }
+    Ok(until(MINUTE, || {
+        bot.world().rooms.contains_key(id)
+            && bot.world().policy.list(&list).is_some_and(|list| list.known)
+    })
+    .await)
+}
+
+pub async fn watch(mut call: Call) -> Outcome {
+    let word = call.word();
+    let (list, reference, size, preview) = preview_list(&call, &word).await?;
+    let (bot, report_only) = (&call.bot, call.flag("report-only").is_some());
+    let Some(id) = list.room() else { return Err(call.no_such_list(&word)) };
+    let effects = render::outcome::preview(&bot.world(), &preview);
+    if !call.arguments.confirmed && !report_only && !preview.removed().is_empty() {
+        let question =
+            say!("`{}` has {}, and watching it would remove members.", word, count(size, "rule"));
+        return Call::confirm_as(
+            Message::from(question).then(effects),
+            vec!["watch".into(), reference.link()],
+        );
+    }
+    if report_only {
+        account::change(bot, |settings| settings.list_mut(&list).report_only = true).await?;
+    }
+    let is_read = start_watching(&call, &id, &reference).await?;
+    let line = match is_read {
+        true => say!(
+            "Watching {}, with {}{}.",
+            call.show_list(&list),
+            count(size, "rule"),
+            if report_only { ", to report only" } else { "" }
+        ),
+        false => say!(
+            "Added {}, but it could not be read yet. The bot keeps trying.",
+            call.show_list(&list)
+        ),
+    };
+    let shows_effects = !report_only && !call.arguments.confirmed && size > 0;
+    done_if(
+        is_read,
+        Message::from(line).then(if shows_effects { effects } else { Message::default() }),
+    )
+}
+
+async fn unwatch(mut call: Call) -> Outcome {
+    let word = call.word();
+    let bot = &call.bot;
+    if account::is_unresolved(bot, &word) {
+        account::edit(bot, WATCHED_LISTS, |stored| account::is_same(stored, &word), &[]).await?;
+        return done(say!("Removed `{}`.", word));
+    }
+    let list = call.list(&word).await?;
+    let name = call.show_list(&list);
+    if list.path().is_some() {
+        return Err(failed(say!(
+            "{} is a file. Take it out of `policy_files` in the config, and restart the bot.",
+            name
+        )));
+    }
+    account::edit(bot, WATCHED_LISTS, |stored| account::is_same(stored, list.as_str()), &[])
+        .await?;
+    lists::remove(bot, &list);
+    done(say!("No longer watching {}. What only it banned is being lifted.", name))
+}
+
+async fn rules(mut call: Call) -> Outcome {
+    let Some(word) = call.optional() else { return done(render::status::lists(&call.bot.world())) };
+    let id = call.list(&word).await?;
+    let world = call.bot.world();
+    let mut rules: Vec<_> =
+        world.policy.list(&id).into_iter().flat_map(|list| list.in_force()).collect();
+    rules.sort_by_key(|rule| (std::cmp::Reverse(rule.written), &rule.entity));
+    let heading = say!(
+        "{} has {}{}",
+        call.show_list(&id),
+        count(rules.len(), "rule"),
+        if rules.is_empty() { "." } else { ", newest first:" }
+    );
+    let shown = rules.iter().take(100).map(|rule| render::explain::rule_in_short(&world, rule));
+    done(
+        Message::from(heading)
+            .list_of(shown, rules.len())
+            .lines((rules.len() > 100).then(|| say!("`!svalinn export` attaches them all."))),
+    )
+}
+
+async fn create(mut call: Call) -> Outcome {
+    let (shortcode, alias) = (call.word(), call.optional());
+    let bot = &call.bot;
+    let is_plain = (1..=32).contains(&shortcode.len())
+        && shortcode.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    if !is_plain || Kind::parse(&shortcode).is_some() {
+        return Err(wrong(say!(
+            "A shortcode is up to 32 letters, digits, hyphens or underscores, and not `user`, `room` or `server`."
+        )));
+    }
+    if call.find_list(&shortcode).await?.is_some() {
+        return Err(failed(say!("There is a list called `{}` already.", shortcode)));
+    }
+    let mut options = json!({
+        "preset": "public_chat",
+        "name": format!("{shortcode} ban list"),
+        "creation_content": {"type": "support.feline.policy.lists.msc.v1"},
+        "initial_state": [{"type": kind::SHORTCODE, "state_key": "", "content": {"shortcode": shortcode}}],
+        "power_level_content_override": {"events_default": 50},
+        "invite": [call.sender],
+    });
+    if let Some(alias) = &alias {
+        let own = bot.me.server_name().as_str();
+        let (name, server) = alias
+            .trim_start_matches('#')
+            .split_once(':')
+            .unwrap_or((alias.trim_start_matches('#'), own));
+        if server != own {
+            return Err(wrong(say!("The alias must be on the bot's server, `{}`.", own)));
+        }
+        options["room_alias_name"] = json!(name);
+    }
+    call.for_real(say!("The bot would make the list `{}`.", shortcode))?;
+    let id = bot.writer.write(Priority::Reply, Write::CreateRoom(options)).await?.room_id()?;
+    let is_first = lists::writable(bot, Kind::Server).is_empty();
+    let is_read =
+        start_watching(&call, &id, &RoomRef::new(&id, [bot.me.server_name().to_owned()])).await?;
+    if is_first {
+        account::set_default_list(bot, &shortcode).await?;
+    }
+    let promoted = sanction::set_level(bot, &id, &call.sender, Some(100)).await.is_ok();
+    let line = say!(
+        "Made the list {} and invited you to it. Anyone can read it. Add to it with `!svalinn ban <entity> {}`.",
+        call.show_room(&id),
+        shortcode
+    );
+    done_if(
+        is_read,
+        line.then(if promoted {
+            Line::default()
+        } else {
+            say!("You could not be made its admin.")
+        }),
+    )
+}
+
+/// The list, if the bot can write this kind of rule to it.
+pub fn writable(call: &Call, list: ListId, kind: Kind) -> Result<ListId, Refusal> {
+    let name = call.show_list(&list);
+    match call.bot.world().can_write(&list, kind) {
+        true => Ok(list),
+        false if list.path().is_some() => {
+            Err(failed(say!("{} is a file, which the bot only reads.", name)))
+        }
+        false => Err(failed(say!(
+            "The bot cannot write to {}. Give it more power there, or make a list with `!svalinn list create <shortcode>`.",
+            name
+        ))),
+    }
+}
+
+async fn set_default(mut call: Call) -> Outcome {
+    let word = call.word();
+    let list = writable(&call, call.list(&word).await?, Kind::Server)?;
+    let name = call.bot.world().shortcode(&list).unwrap_or_else(|| list.to_string());
+    account::set_default_list(&call.bot, &name).await?;
+    done(say!("`ban` now writes to {} unless you name another list.", call.show_list(&list)))
+}
+
+async fn import(mut call: Call) -> Outcome {
+    let (room, list) = (call.word(), call.word());
+    let (id, list, bot) = (
+        call.room(&room).await?,
+        writable(&call, call.list(&list).await?, Kind::Server)?,
+        &call.bot,
+    );
+    let mut rules = Vec::new();
+    for event in crate::matrix::events_in(&bot.api().state(&id).await?)
+        .map_err(crate::matrix::Error::from)?
+    {
+        let reason = event.content.text("reason").unwrap_or_default();
+        // What the bot placed comes from a list already.
+        let is_from_list = event.sender == bot.me
+            && [crate::room::RULE_BAN_MARK, crate::room::RETURN_BAN_MARK]
+                .iter()
+                .any(|mark| reason.starts_with(mark));
+        if let Some(user) =
+            event.member().filter(|_| event.membership().as_deref() == Some("ban") && !is_from_list)
+        {
+            rules.push(Rule::new(list.clone(), Entity::user(&user), &reason));
+        } else if event.is_state(kind::ACL) {
+            let is_own = |entry: &String| {
+                !bot.world().ledgers.get(&id).is_some_and(|ledger| ledger.owned.contains(entry))
+            };
+            let servers = event
+                .content
+                .items::<String>("deny")
+                .into_iter()
+                .filter(is_own)
+                .filter_map(|entry| Entity::parse(Kind::Server, &entry).ok());
+            rules.extend(servers.map(|entity| Rule::new(list.clone(), entity, "")));
+        }
+    }
+    rules.sort_by(|a, b| a.entity.cmp(&b.entity));
+    rules.dedup_by(|a, b| a.entity == b.entity);
+    rules.retain(|rule| {
+        bot.world().policy.naming(&rule.entity).iter().all(|other| other.list != list)
+    });
+    let entries =
+        rules.iter().map(|rule| (rule.slot(), Entry::Rule(rule.clone().into()))).collect();
+    let preview = preview::rules(&mut bot.world_mut(), &list, entries, false, Timestamp::now())
+        .map_err(|why| failed(Line::text(why.to_string())))?;
+    let effects = Message::from(say!(
+        "That is {} for {}.",
+        count(rules.len(), "new rule"),
+        call.show_list(&list)
+    ))
+    .then(render::outcome::preview(&bot.world(), &preview));
+    call.for_real(effects.clone())?;
+    if !call.arguments.confirmed && !preview.removed().is_empty() {
+        return call.confirm(effects);
+    }
+    match lists::publish(bot, &rules, |written| {
+        call.working(say!("Wrote {} of {}.", written, count(rules.len(), "rule")))
+    })
+    .await
+    {
+        Ok(()) => {
+            done(say!("Wrote {} to {}.", count(rules.len(), "new rule"), call.show_list(&list)))
+        }
+        Err((written, cause)) => Err(failed(say!(
+            "Stopped after {} of {}: {}. Run it again to go on.",
+            written,
+            count(rules.len(), "rule"),
+            cause.to_string()
+        ))),
+    }
+}
+
+async fn export(mut call: Call) -> Outcome {
+    let only = match call.optional() {
+        Some(word) => Some(call.list(&word).await?),
+        None => None,
+    };
+    let as_csv = call.flag("csv").is_some();
+    let (text, left_out) = {
+        let world = call.bot.world();
+        let lists = world
+            .policy
+            .lists()
+            .iter()
+            .filter(|(id, _)| only.as_ref().is_none_or(|only| only == *id));
+        let secret = |rule: &Rule| Rule {
+            takedown: rule.takedown || world.is_secret(&rule.entity),
+            ..rule.clone()
+        };
+        let rules: Vec<Rule> =
+            lists.flat_map(|(_, list)| list.in_force()).map(|rule| secret(rule)).collect();
+        file::export(rules.iter(), as_csv)
+    };
+    let (name, mime) =
+        if as_csv { ("rules.csv", "text/csv") } else { ("rules.json", "application/json") };
+    call.working(say!("Uploading `{}`.", name));
+    outbox::attach(&call.bot, name, mime, text.into_bytes()).await?;
+    let note = (left_out > 0).then(|| {
+        say!(
+            "It leaves out {}, which cannot be written without showing them.",
+            count(left_out, "takedown glob")
+        )
+    });
+    done(
+        say!("Attached `{}`. Add it to `policy_files` to load it.", name)
+            .then(note.unwrap_or_default()),
+    )
+}

@@ -1,0 +1,333 @@
+//! Acting on members directly, with no rule.
+
+use ruma::OwnedRoomId;
+
+use super::call::{Call, user, wrong};
+use super::{Command, Outcome, Refusal, command, done, done_if, failed};
+use crate::engine::{redact, sanction};
+use crate::host::Host;
+use crate::outcome::{Cause, Tally};
+use crate::plan::explain::explain;
+use crate::plan::redaction::may_redact;
+use crate::plan::sanction::{Sanction, Target, concern};
+use crate::plan::{Concern, matching};
+use crate::policy::Kind;
+use crate::reference::Reference;
+use crate::render::{self, Line, Message, count, few, guard, outcome, say};
+use crate::room::{Ability, Obstacle};
+use crate::time::Timestamp;
+
+pub const COMMANDS: &[Command] = &[
+    command!(
+        "kick",
+        "<user|glob> [room] [reason…] [--room <room>] [--exact]",
+        "Kicks from one protected room, or from all.",
+        kick
+    ),
+    command!(
+        "redact",
+        "<user|link> [room] [limit] [--limit <limit>]",
+        "Redacts one event, or a user's last 1,000 in each room. Room state is never redacted.",
+        redact
+    ),
+    command!(
+        "mute",
+        "<user> [room]",
+        "Lowers a member's power level until they cannot speak.",
+        mute
+    ),
+    command!("unmute", "<user> [room]", "Returns a muted user to the default level.", unmute),
+    command!(
+        "powerlevel",
+        "<user> <level> [room]",
+        "Sets a power level in one protected room, or in all.",
+        powerlevel
+    ),
+    command!("whois", "<user>", "Shows where a user is, since when, and which rules match.", whois),
+];
+
+/// Acts on them all, showing progress.
+pub async fn act(call: &Call, targets: Vec<Target>, sanction: Sanction, reason: &str) -> Tally {
+    let total = targets.len();
+    sanction::apply_all(&call.bot, targets, sanction, reason, |dealt| {
+        call.working(say!("Dealt with {} of {}.", dealt, total))
+    })
+    .await
+}
+
+pub fn report(call: &Call, sanction: Sanction, tally: &Tally) -> Outcome {
+    done_if(
+        tally.failures.count == 0 && !tally.done.is_empty(),
+        outcome::tally(&call.bot.world(), sanction, tally),
+    )
+}
+
+/// "kick 3 members in 2 rooms: …"
+pub fn describe(call: &Call, sanction: Sanction, targets: &[Target]) -> Line {
+    let users: std::collections::BTreeSet<_> = targets.iter().map(|(_, user)| user).collect();
+    let rooms: std::collections::BTreeSet<_> = targets.iter().map(|(room, _)| room).collect();
+    let names = few(users.iter().map(|user| render::name(&call.bot.world(), user)));
+    say!(
+        "This would {} {} in {}: {}.",
+        outcome::verbs(sanction).0,
+        count(users.len(), "member"),
+        count(rooms.len(), "room"),
+        names
+    )
+}
+
+async fn guarded(
+    call: &Call,
+    targets: Vec<Target>,
+    sanction: Sanction,
+    reason: &str,
+    is_sweeping: bool,
+) -> Outcome {
+    let what = describe(call, sanction, &targets);
+    call.for_real(what.clone())?;
+    let worry = concern(&call.bot.world(), &targets, Timestamp::now())
+        .or(is_sweeping.then_some(Concern::Sweeping));
+    if let Some(worry) = worry.filter(|_| {
+        !call.arguments.confirmed && sanction != Sanction::Unmute && !targets.is_empty()
+    }) {
+        return call.confirm(
+            say!("⚠️ This needs a second look, as {}.", guard::concern(&worry)).then(what),
+        );
+    }
+    report(call, sanction, &act(call, targets, sanction, reason).await)
+}
+
+async fn kick(mut call: Call) -> Outcome {
+    let word = call.word();
+    let entity = call.entity(&word, Some(Kind::User)).await?;
+    let only = match call.flag("room") {
+        Some(room) => Some(call.protected(room).await?),
+        None => call.optional_room().await?,
+    };
+    let (rooms, reason) =
+        (only.map_or_else(|| call.all_rooms(), |room| vec![room]), call.rest().join(" "));
+    let targets = {
+        let world = call.bot.world();
+        let in_room = |room: &crate::room::Room| {
+            let users = matching(room, std::slice::from_ref(&entity))
+                .into_iter()
+                .filter(|user| room.members.is_present(user) && **user != world.me);
+            users.map(|user| (room.id.clone(), user.clone())).collect::<Vec<_>>()
+        };
+        rooms.iter().filter_map(|id| world.rooms.get(id)).flat_map(in_room).collect()
+    };
+    guarded(&call, targets, Sanction::Kick, &reason, entity.is_sweeping()).await
+}
+
+async fn set_muted(mut call: Call, sanction: Sanction) -> Outcome {
+    let (user, rooms) = (user(&call.word())?, call.room_or_all().await?);
+    let is_in = |room: &OwnedRoomId| {
+        call.bot.world().rooms.get(room).is_some_and(|room| room.members.is_present(&user))
+    };
+    let targets = rooms
+        .iter()
+        .filter(|room| sanction == Sanction::Unmute || is_in(room))
+        .map(|room| (room.clone(), user.clone()))
+        .collect();
+    guarded(&call, targets, sanction, "", false).await
+}
+
+async fn mute(call: Call) -> Outcome {
+    set_muted(call, Sanction::Mute).await
+}
+
+async fn unmute(call: Call) -> Outcome {
+    set_muted(call, Sanction::Unmute).await
+}
+
+async fn powerlevel(mut call: Call) -> Outcome {
+    let (user, level) = (user(&call.word())?, call.word());
+    let level: i64 = level
+        .replace(['–', '−'], "-")
+        .parse::<i32>()
+        .map_err(|_| wrong(say!("`{}` is not a whole number.", level)))?
+        .into();
+    let (rooms, bot) = (call.room_or_all().await?, &call.bot);
+    let what = say!(
+        "This would give {} level {} in {}.",
+        user,
+        render::level(level),
+        count(rooms.len(), "room")
+    );
+    call.for_real(what.clone())?;
+    let own_level = |room: &OwnedRoomId| {
+        bot.world().rooms.get(room).map_or(0, |room| room.power.level(&bot.me))
+    };
+    if !call.arguments.confirmed
+        && (user == bot.me || rooms.iter().any(|room| own_level(room) == level))
+    {
+        return call.confirm(say!("⚠️ The bot could not take that back.").then(what));
+    }
+    let (mut changed, mut failures) = (0, Vec::new());
+    for room in &rooms {
+        let check = bot.world().rooms.get(room).map(|state| {
+            match user == bot.me || state.power.level(&user) == level {
+                true => state.power.check(&bot.me, Ability::PowerLevels).map_err(Obstacle::Lacks),
+                false => state.power.check_on(&bot.me, Ability::PowerLevels, &user),
+            }
+        });
+        let result = match check {
+            Some(Err(obstacle)) => Err(Cause::Power(obstacle)),
+            _ if level > own_level(room) => {
+                Err(Cause::Power(Obstacle::Lacks(crate::room::Shortfall {
+                    ability: Ability::PowerLevels,
+                    needs: level,
+                    has: own_level(room),
+                })))
+            }
+            _ => sanction::set_level(bot, room, &user, Some(level)).await,
+        };
+        match result {
+            Ok(()) => changed += 1,
+            Err(cause) => failures.push(say!(
+                "⚠️ {}: {}",
+                call.show_room(room),
+                outcome::cause(&bot.world(), &cause)
+            )),
+        }
+        call.working(say!("Set it in {} of {}.", changed, count(rooms.len(), "room")));
+    }
+    let headline = say!(
+        "{} has level {} in {} of {}.",
+        user,
+        render::level(level),
+        changed,
+        count(rooms.len(), "room")
+    );
+    done_if(failures.is_empty() && changed > 0, Message::from(headline).list(failures))
+}
+
+/// Redacts these users' events in these rooms, and says how that went.
+pub async fn sweep_all(call: &Call, targets: &[Target], limit: usize) -> Outcome {
+    let (mut total, mut failures) = (0, std::collections::BTreeMap::new());
+    for (room, user) in targets {
+        let progress = |so_far: usize| {
+            call.working(say!("Redacted {} so far.", count(total + so_far, "event")))
+        };
+        progress(0);
+        match redact::sweep(&call.bot, room, user, limit, || true, progress).await {
+            Ok(redacted) => total += redacted,
+            Err((redacted, cause)) => {
+                total += redacted;
+                failures.insert(room, cause);
+            }
+        }
+    }
+    let world = call.bot.world();
+    let failures: Vec<Line> = failures
+        .iter()
+        .map(|(room, cause)| {
+            render::notice::redactions_failed(&world, room, outcome::cause(&world, cause))
+        })
+        .collect();
+    done_if(
+        failures.is_empty(),
+        Message::from(say!("Redacted {}.", count(total, "event"))).list(failures),
+    )
+}
+
+async fn redact(mut call: Call) -> Outcome {
+    let word = call.word();
+    let (room, id) = match Reference::parse(&word) {
+        Some(Reference::Event(room, event)) => (call.protected(room.name.as_str()).await?, event),
+        Some(Reference::User(user)) => return redact_user(call, user).await,
+        _ => return Err(wrong(say!("`{}` is not a user ID or a link to an event.", word))),
+    };
+    let bot = &call.bot;
+    let event = bot
+        .api()
+        .event(&room, &id)
+        .await?
+        .ok_or_else(|| failed(say!("The bot cannot find that event.")))?;
+    if event.is_redacted() {
+        return done(say!("That event is redacted already."));
+    }
+    if !may_redact(&event) {
+        return Err(failed(say!(
+            "That is a `{}` event. Redacting it could damage the room, so the bot never does.",
+            event.kind
+        )));
+    }
+    call.for_real(say!("The bot would redact that event."))?;
+    redact::one(bot, &room, &id, || true)
+        .await
+        .map_err(|cause| failed(outcome::cause(&bot.world(), &cause)))?;
+    done(say!("Redacted that event in {}.", call.show_room(&room)))
+}
+
+async fn redact_user(mut call: Call, user: ruma::OwnedUserId) -> Outcome {
+    let only = call.optional_room().await?;
+    let limit = call.optional().or(call.flag("limit").map(str::to_owned));
+    let parse = |word: String| {
+        word.parse()
+            .ok()
+            .filter(|limit| *limit > 0)
+            .ok_or_else(|| wrong(say!("`{}` is not a room, or a limit above zero.", word)))
+    };
+    let limit: Result<usize, Refusal> = limit.map_or(Ok(redact::DEFAULT_LIMIT), parse);
+    let (limit, host) = (limit?, Host::of(&user));
+    // A server that a room never saw sent nothing there.
+    let was_there = |room: &OwnedRoomId| {
+        call.bot
+            .world()
+            .rooms
+            .get(room)
+            .is_some_and(|room| room.members.hosts().any(|seen| *seen == host))
+    };
+    let targets: Vec<Target> = only
+        .map_or_else(|| call.all_rooms(), |room| vec![room])
+        .into_iter()
+        .filter(was_there)
+        .map(|room| (room, user.clone()))
+        .collect();
+    let what = say!(
+        "This would redact up to {} of {} in each of {}.",
+        count(limit, "event"),
+        user,
+        count(targets.len(), "room")
+    );
+    call.for_real(what.clone())?;
+    if !call.arguments.confirmed && (user == call.bot.me || call.bot.world().is_moderator(&user)) {
+        return call.confirm(
+            say!("⚠️ That is a moderator or the bot, and a redaction cannot be undone.").then(what),
+        );
+    }
+    sweep_all(&call, &targets, limit).await
+}
+
+async fn whois(mut call: Call) -> Outcome {
+    let user = user(&call.word())?;
+    let world = call.bot.world();
+    let joined = world.protected_rooms().filter_map(|room| {
+        let member = room.members.get(&user).filter(|member| member.is_joined())?;
+        let since = if member.since == Timestamp(0) {
+            say!("since before their last profile change")
+        } else {
+            say!("since {}", member.since)
+        };
+        let level =
+            Some(room.power.level(&user)).filter(|level| *level != room.power.default_level());
+        Some(Line::join(
+            [say!("{}: {}", call.show_room(&room.id), since)]
+                .into_iter()
+                .chain(level.map(|level| say!("level {}", render::level(level)))),
+            ", ",
+        ))
+    });
+    let roles = [
+        world.is_moderator(&user).then(|| say!("A moderator.")),
+        world.exemption(Kind::User, user.as_str()).map(|_| say!("Exempt.")),
+    ];
+    done(
+        Message::from(
+            render::name(&world, &user).then(Line::join(roles.into_iter().flatten(), " ")),
+        )
+        .section(say!("Joined").strong(), joined)
+        .then(render::explain::why(&world, &explain(&world, &Host::of(&user), Some(&user), None))),
+    )
+}

@@ -1,0 +1,92 @@
+//! Which rooms are protected.
+
+use super::call::{Call, room_ref};
+use super::{Command, Outcome, command, done, done_if, failed};
+use crate::engine::{account, coverage};
+use crate::matrix::{Priority, Write};
+use crate::problem::missing_powers;
+use crate::render::{self, count, notice, say};
+use crate::settings::mjolnir::PROTECTED_ROOMS;
+
+pub const COMMANDS: &[Command] = &[
+    command!("rooms", "", "Lists the protected rooms.", rooms),
+    command!(
+        "rooms add",
+        "<room>",
+        "Joins and protects a room, or a space and all its rooms.",
+        add,
+        "rooms protect"
+    ),
+    command!(
+        "rooms remove",
+        "<room>",
+        "Stops protecting a room. Its ACL and bans stay as they are.",
+        remove,
+        "rooms unprotect"
+    ),
+    command!("rooms join", "<room>", "Joins a room without protecting it.", join, "join"),
+    command!("rooms leave", "<room>", "Stops protecting a room, and leaves it.", leave, "leave"),
+];
+
+async fn rooms(call: Call) -> Outcome {
+    done(render::status::rooms(&call.bot.world()))
+}
+
+async fn add(mut call: Call) -> Outcome {
+    let room = room_ref(&call.word())?;
+    call.working(say!("Joining `{}`.", room.to_string()));
+    let id = coverage::protect(&call.bot, &room).await?;
+    let world = call.bot.world();
+    let state = world.rooms.get(&id);
+    let children = state.filter(|state| state.is_space).map(|space| {
+        say!(
+            "It is a space, so its {} will follow, and any added later.",
+            count(space.children.len(), "room")
+        )
+    });
+    let is_whole = state.is_some_and(|state| missing_powers(&world, state).is_empty());
+    done_if(is_whole, notice::protecting(&world, &id).then(children.unwrap_or_default()))
+}
+
+async fn remove(mut call: Call) -> Outcome {
+    let word = call.word();
+    if account::is_unresolved(&call.bot, &word) {
+        account::edit(&call.bot, PROTECTED_ROOMS, |stored| account::is_same(stored, &word), &[])
+            .await?;
+        return done(say!("Removed `{}`.", word));
+    }
+    let id = call.room(&word).await?;
+    let (name, was_protected) = (call.show_room(&id), call.bot.world().protected.contains(&id));
+    let is_space = call.bot.world().settings.room(&id).with_children;
+    coverage::release(&call.bot, &id).await?;
+    done(match (was_protected, is_space) {
+        (false, _) => say!("{} was not protected, and no space or upgrade will add it.", name),
+        (true, true) => say!("The space {} is no longer protected. Its rooms still are.", name),
+        (true, false) => {
+            say!("{} is no longer protected. Its ACL and bans stay as they are.", name)
+        }
+    })
+}
+
+async fn join(mut call: Call) -> Outcome {
+    let room = room_ref(&call.word())?;
+    call.working(say!("Joining `{}`.", room.to_string()));
+    let (id, _) = coverage::join(&call.bot, &room).await?;
+    done(say!("Joined {}.", call.show_room(&id)))
+}
+
+async fn leave(mut call: Call) -> Outcome {
+    let word = call.word();
+    let (id, bot) = (call.room(&word).await?, &call.bot);
+    let name = call.show_room(&id);
+    if id == bot.management {
+        return Err(failed(say!("The bot needs the management room. Change it in the config.")));
+    }
+    if bot.world().policy.list(&(&id).into()).is_some() {
+        return Err(failed(say!("{} is a watched list. Run `!svalinn unwatch` first.", name)));
+    }
+    call.for_real(say!("The bot would leave {}.", name))?;
+    coverage::release(bot, &id).await?;
+    bot.writer.write(Priority::Reply, Write::Leave(id)).await?;
+    done(say!("Left {}.", name))
+}

@@ -1,0 +1,238 @@
+//! Takes moderators' messages in order, runs their commands, and answers each.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ruma::{EventId, OwnedEventId, UserId};
+use tokio::sync::{Notify, Semaphore};
+use tokio::task::spawn_local;
+use tokio::time::sleep;
+use tracing::info;
+
+use super::call::{Call, Progress};
+use super::words::{Prefixes, lines};
+use super::{Refusal, Reply, parse};
+use crate::engine::Bot;
+use crate::engine::inbox::{self, Incoming};
+use crate::engine::outbox::{self, Letter};
+use crate::engine::prompts::{self, Answer, Prompt};
+use crate::event::{Event, kind};
+use crate::recent::Window;
+use crate::render::{Line, Message, say};
+use crate::time::{HOUR, MINUTE, Timestamp};
+
+/// A command that waited longer than this for the bot may no longer be wanted.
+const MAX_AGE: Duration = HOUR;
+/// Work that takes longer shows its progress, and lets the next message go ahead.
+const QUICK: Duration = Duration::from_secs(2);
+const MAX_IN_BACKGROUND: usize = 20;
+
+pub async fn serve(bot: Bot) {
+    let (places, mut complaints) =
+        (std::sync::Arc::new(Semaphore::new(MAX_IN_BACKGROUND)), Window::default());
+    loop {
+        let incoming = inbox::next(&bot).await;
+        let request = read(&bot, &incoming, &mut complaints).await;
+        let Some((target, commands)) = request else { continue };
+        inbox::mark_handled(&bot, &incoming).await;
+        let commands = match commands {
+            Ok(_) if Timestamp::now().since(incoming.sent()) > MAX_AGE => Err(say!(
+                "This was sent over an hour ago, while the bot was away, so it was not run. Send it again if you still want it."
+            )),
+            commands => commands,
+        };
+        let (bot, moved_on, place) =
+            (bot.clone(), Rc::new(Notify::new()), places.clone().acquire_owned().await);
+        let may_move_on = moved_on.clone();
+        spawn_local(async move {
+            answer(&bot, &incoming.event, &target, commands, &may_move_on).await;
+            may_move_on.notify_one();
+            drop(place);
+        });
+        moved_on.notified().await;
+    }
+}
+
+fn prefixes(bot: &Bot) -> Prefixes {
+    let shown = bot.world().rooms.get(&bot.management).and_then(|room| room.own_name.clone());
+    let names =
+        shown.into_iter().chain([bot.me.localpart().to_owned()]).map(|name| name.to_lowercase());
+    let (marked, allow_none) = (bot.config.prefixes.clone(), bot.config.allow_no_prefix);
+    Prefixes { marked, names: names.collect(), user: bot.me.as_str().to_lowercase(), allow_none }
+}
+
+type Commands = Result<Vec<Vec<String>>, Line>;
+
+/// What an event asks for, if anything, and the message to reply to.
+async fn read(
+    bot: &Bot,
+    incoming: &Incoming,
+    complaints: &mut Window,
+) -> Option<(OwnedEventId, Commands)> {
+    let event = &incoming.event;
+    let relation = event.content.object("m.relates_to");
+    let chosen = async |prompt: Option<OwnedEventId>, answer: &str| {
+        prompts::settled(bot).await;
+        let prompt = prompt.or_else(|| prompts::latest_for(bot, &event.sender))?;
+        Some(match prompts::answer(bot, &prompt, answer, incoming.sent())? {
+            Answer::Run(command) if command.is_empty() => Err(say!("Nothing was done.")),
+            Answer::Run(command) => Ok(vec![command]),
+            Answer::Expired => Err(say!(
+                "That question has expired, so nothing was done. Type the command to go ahead."
+            )),
+        })
+    };
+    if event.kind == kind::REACTION {
+        let prompt: OwnedEventId = relation.get("event_id")?;
+        return Some((prompt.clone(), chosen(Some(prompt), &relation.text("key")?).await?));
+    }
+    if event.kind == kind::ENCRYPTED {
+        let advice = say!(
+            "The bot could not decrypt this, so if it was a command, it did not run. Send it again. If that fails too, run /discardsession in your client, or let it send to unverified devices."
+        );
+        return complaints
+            .allows(Timestamp::now(), MINUTE, 3)
+            .then(|| (event.id.clone(), Err(advice)));
+    }
+    let lines = lines(&event.content);
+    let commands = match prefixes(bot).commands(&lines, |words| parse::find(words).is_ok()) {
+        Ok(commands) => commands,
+        Err(too_long) => return Some((event.id.clone(), Err(Line::text(too_long.to_string())))),
+    };
+    let single = match (commands.as_slice(), lines.as_slice()) {
+        ([words], _) if words.len() == 1 && parse::find(words).is_err() => Some(&words[0]),
+        ([], [line]) if line.len() <= 20 => Some(line),
+        _ => None,
+    };
+    let replied_to = relation.object("m.in_reply_to").get("event_id");
+    if let Some(answer) = single
+        && let Some(commands) = chosen(replied_to, answer).await
+    {
+        return Some((event.id.clone(), commands));
+    }
+    if !commands.is_empty()
+        && single.is_some_and(|word| ["yes", "no"].contains(&&*word.to_lowercase()))
+    {
+        return Some((
+            event.id.clone(),
+            Err(say!("No question of yours is open. To answer another, reply to it or react.")),
+        ));
+    }
+    (!commands.is_empty()).then(|| (event.id.clone(), Ok(commands)))
+}
+
+async fn answer(bot: &Bot, event: &Event, target: &EventId, commands: Commands, moved_on: &Notify) {
+    let sender = &*event.sender;
+    let (mut any_failed, mut any_open) = (false, false);
+    let commands = commands.unwrap_or_else(|refusal| {
+        drop(outbox::post(bot, Letter::new(&refusal.into()).replying_to(target)));
+        any_failed = true;
+        Vec::new()
+    });
+    for words in commands {
+        let (progress, shown) = (Progress::default(), RefCell::new(None));
+        let result = tokio::select! {
+            outcome = run(bot, sender, words, progress.clone()) => outcome,
+            never = show_progress(bot, target, &progress, &shown, moved_on) => match never {},
+        };
+        any_failed |= result.is_err();
+        let (letter, is_question) = match result {
+            Ok(Reply::Done(message)) | Err(message) => (Letter::new(&message), false),
+            Ok(Reply::Ask(message, choices)) => {
+                let prompt = Prompt { owner: Some(sender.to_owned()), ..Prompt::new(choices) };
+                (
+                    Letter::asking(
+                        message,
+                        Prompt {
+                            expires: prompt.asked + bot.config.timing.confirm_within,
+                            ..prompt
+                        },
+                    ),
+                    true,
+                )
+            }
+        };
+        any_open |= is_question;
+        let earlier = match shown.into_inner() {
+            Some(sent) => sent.await.ok(),
+            None => None,
+        };
+        match earlier {
+            Some(earlier) if !is_question => drop(outbox::post(bot, letter.replacing(&earlier))),
+            _ => drop(outbox::post(bot, letter.replying_to(target))),
+        }
+    }
+    // A prompt already carries the bot's reactions as its choices.
+    if (any_failed || !any_open) && target == event.id {
+        outbox::react(bot, target, vec![if any_failed { "❌" } else { "✅" }.to_owned()]);
+    }
+}
+
+async fn run(
+    bot: &Bot,
+    sender: &UserId,
+    words: Vec<String>,
+    progress: Progress,
+) -> Result<Reply, Message> {
+    let words = if words.is_empty() { vec!["status".to_owned()] } else { words };
+    let (command, rest) = parse::find(&words)?;
+    info!(%sender, command = command.name, "running a command");
+    let outcome = match command.arguments(rest) {
+        Ok(arguments) => {
+            (command.run)(Call {
+                bot: bot.clone(),
+                sender: sender.to_owned(),
+                arguments,
+                typed: words.clone(),
+                progress,
+            })
+            .await
+        }
+        Err(wrong) => Err(Refusal::Usage(wrong)),
+    };
+    outcome.map_err(|refusal| match refusal {
+        Refusal::Usage(wrong) => {
+            Message::from(wrong).line(say!("Usage: `!svalinn {}`", command.synopsis()))
+        }
+        Refusal::Failed(message) => message,
+    })
+}
+
+type Sent = futures_util::future::Shared<tokio::sync::oneshot::Receiver<OwnedEventId>>;
+
+/// Posts one message once the work has proved long, and keeps editing it.
+async fn show_progress(
+    bot: &Bot,
+    target: &EventId,
+    progress: &Progress,
+    shown: &RefCell<Option<Sent>>,
+    moved_on: &Notify,
+) -> std::convert::Infallible {
+    let mut last = None;
+    loop {
+        sleep(QUICK).await;
+        let Some(line) = progress.borrow().clone().filter(|line| last.as_ref() != Some(line))
+        else {
+            continue;
+        };
+        let letter = Letter::new(&say!("⏳ {}", *last.insert(line)).into());
+        let first = shown.borrow().clone();
+        match first {
+            None => {
+                shown.replace(Some(futures_util::FutureExt::shared(outbox::post(
+                    bot,
+                    letter.replying_to(target),
+                ))));
+                moved_on.notify_one();
+            }
+            Some(first) => {
+                if let Ok(first) = first.await {
+                    let _ = outbox::post(bot, letter.replacing(&first)).await;
+                }
+                // Edits use up the same rate limit as the work.
+                sleep(QUICK).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! The config: a TOML or YAML file, then `SVALINN_*` variables.
+
+mod foreign;
+mod source;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+use ruma::OwnedUserId;
+pub use source::Origin;
+use source::Values;
+
+use crate::plan::Limits;
+use crate::policy::{ListId, file};
+use crate::reference::RoomRef;
+use crate::time::MINUTE;
+
+/// One line that names the cause and the fix.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// Text that stays out of logs.
+#[derive(Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Account {
+    pub homeserver: String,
+    pub access_token: Option<Secret>,
+    pub password: Option<(String, Secret)>,
+    pub recovery_key: Option<Secret>,
+    pub request_timeout: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub enum Management {
+    Room(RoomRef),
+    /// The bot makes the room and invites this user.
+    Manager(OwnedUserId),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub gather_quiet: Duration,
+    pub gather_max: Duration,
+    pub acl_interval: Duration,
+    pub kick_deadline: Duration,
+    pub recheck_interval: Duration,
+    pub confirm_within: Duration,
+    pub gate_grace: Duration,
+    pub report_poll_interval: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Health {
+    pub listen: SocketAddr,
+    pub path: String,
+    pub healthy_status: u16,
+    pub unhealthy_status: u16,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub account: Account,
+    pub management: Management,
+    pub data_dir: PathBuf,
+    pub dry_run: bool,
+    pub policy_files: Vec<PathBuf>,
+    pub protected_rooms: Vec<RoomRef>,
+    pub protect_all_joined_rooms: bool,
+    pub limits: Limits,
+    pub timing: Timing,
+    pub writes_in_flight: usize,
+    /// In lower case, each with its `!`.
+    pub prefixes: Vec<String>,
+    pub allow_no_prefix: bool,
+    pub redact_reasons: GlobSet,
+    pub redact_leaks: bool,
+    pub direct_reports: bool,
+    pub poll_reports: bool,
+    /// Defaults for the `words` protection.
+    pub words: Vec<String>,
+    pub words_newcomer_minutes: Option<u32>,
+    pub health: Option<Health>,
+    pub json_logs: bool,
+    pub log_level: String,
+    /// Keys and variables that mean nothing here, to be named once.
+    pub ignored: Vec<String>,
+}
+
+impl Config {
+    pub fn load(origin: &Origin) -> Result<Self, ConfigError> {
+        let variables = std::env::vars_os()
+            .filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
+        Self::load_with(origin, variables.collect())
+    }
+
+    fn load_with(origin: &Origin, variables: Vec<(String, String)>) -> Result<Self, ConfigError> {
+        let values = Values::gather(origin, variables)?;
+        let config = Self::read(&values);
+        // A misspelt key is the likelier cause of a missing one, so it is named first.
+        let ignored = values.finish()?;
+        Ok(Self { ignored, ..config? })
+    }
+
+    fn read(values: &Values) -> Result<Self, ConfigError> {
+        let seconds = Duration::from_secs;
+        let mut prefixes = vec!["!svalinn".to_owned()];
+        let typed = values.list("prefixes")?.unwrap_or_default();
+        prefixes.extend(typed.iter().map(|prefix| match prefix.to_lowercase() {
+            word if word.starts_with(char::is_alphanumeric) => format!("!{word}"),
+            marked => marked,
+        }));
+        let rooms = values.list("protected_rooms")?.unwrap_or_default();
+        let files = values.list("policy_files")?.unwrap_or_default();
+        let log_format = values.parsed("log_format", "text or json", |text| {
+            ["text", "json"].into_iter().find(|name| name.eq_ignore_ascii_case(text))
+        })?;
+        let log_level =
+            values.parsed("log_level", "error, warn, info, debug or trace", |text| {
+                text.parse::<tracing::Level>().ok().map(|level| level.as_str().to_lowercase())
+            })?;
+        Ok(Self {
+            account: account(values)?,
+            management: management(values)?,
+            data_dir: values
+                .path("data_dir", &values.text("data_dir")?.unwrap_or_else(|| "data".into())),
+            dry_run: values.flag("dry_run", false)?,
+            policy_files: files.iter().map(|file| values.path("policy_files", file)).collect(),
+            protected_rooms: rooms
+                .iter()
+                .map(|room| {
+                    RoomRef::parse(room).ok_or_else(|| {
+                        values.wrong("protected_rooms", "room IDs, aliases or links")
+                    })
+                })
+                .collect::<Result<_, _>>()?,
+            protect_all_joined_rooms: values.flag("protect_all_joined_rooms", false)?,
+            limits: Limits {
+                max_removals: values.number("max_removals", 1..=usize::MAX)?.unwrap_or(50),
+                moderator_level: values
+                    .parsed("moderator_level", "a whole number", |text| text.parse().ok())?,
+                server_acls: values.flag("server_acls", true)?,
+            },
+            timing: Timing {
+                gather_quiet: values.duration("gather_quiet", Duration::from_millis(100))?,
+                gather_max: values.duration("gather_max", seconds(1))?,
+                acl_interval: values.duration("acl_interval", seconds(5))?,
+                kick_deadline: values.duration("kick_deadline", seconds(10))?,
+                recheck_interval: values.duration("recheck_interval", 30 * MINUTE)?,
+                confirm_within: values.duration("confirm_within", 10 * MINUTE)?,
+                gate_grace: values.duration("gate_grace", 10 * MINUTE)?,
+                report_poll_interval: values.duration("report_poll_interval", seconds(30))?,
+            },
+            writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(4),
+            prefixes,
+            allow_no_prefix: values.flag("allow_no_prefix", false)?,
+            redact_reasons: redact_reasons(values)?,
+            redact_leaks: values.flag("redact_leaks", false)?,
+            direct_reports: values.flag("direct_reports", false)?,
+            poll_reports: values.flag("poll_reports", true)?,
+            words: values.list("words")?.unwrap_or_default(),
+            words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=u32::MAX)?,
+            health: health(values)?,
+            json_logs: log_format == Some("json"),
+            log_level: log_level.unwrap_or_else(|| "info".into()),
+            ignored: Vec::new(),
+        })
+    }
+
+    /// Svalinn keeps to a folder of its own, so another bot's files beside it are left alone.
+    pub fn own_dir(&self) -> PathBuf {
+        self.data_dir.join("svalinn")
+    }
+}
+
+fn account(values: &Values) -> Result<Account, ConfigError> {
+    let homeserver = values.text("homeserver")?;
+    let homeserver = homeserver
+        .ok_or_else(|| values.missing("homeserver, such as https://matrix.example.org"))?;
+    if crate::matrix::address(&homeserver).is_none() {
+        return Err(values
+            .wrong("homeserver", "a URL such as https://matrix.example.org, or a server name"));
+    }
+    let access_token = values.secret("access_token")?;
+    if access_token
+        .as_ref()
+        .is_some_and(|token| !token.0.bytes().all(|byte| byte.is_ascii_graphic()))
+    {
+        return Err(
+            values.wrong("access_token", "the token alone, with no spaces or line breaks in it")
+        );
+    }
+    let password = match (values.text("user")?, values.secret("password")?) {
+        (Some(user), Some(password)) => Some((user, password)),
+        (None, Some(_)) => return Err(values.missing("user, to go with password")),
+        (_, None) if access_token.is_none() => {
+            return Err(values.missing("access_token, or user and password"));
+        }
+        (_, None) => None,
+    };
+    Ok(Account {
+        homeserver,
+        access_token,
+        password,
+        recovery_key: values.secret("recovery_key")?,
+        request_timeout: values.duration("request_timeout", Duration::from_secs(20))?,
+    })
+}
+
+fn management(values: &Values) -> Result<Management, ConfigError> {
+    let room = values.parsed(
+        "management_room",
+        "a room ID, alias or link, such as #moderators:example.org",
+        RoomRef::parse,
+    )?;
+    let manager = values
+        .parsed("manager", "a user ID such as @you:example.org", |text| text.try_into().ok())?;
+    let either = room.map(Management::Room).or(manager.map(Management::Manager));
+    either.ok_or_else(|| values.missing("management_room, or manager to have one made for you"))
+}
+
+fn redact_reasons(values: &Values) -> Result<GlobSet, ConfigError> {
+    let patterns =
+        values.list("redact_reasons")?.unwrap_or_else(|| vec!["spam".into(), "advertising".into()]);
+    let wrong = |_| values.wrong("redact_reasons", "globs such as \"spam*\"");
+    let mut set = GlobSetBuilder::new();
+    for pattern in patterns {
+        // Only `*` and `?` are special in a Matrix glob.
+        let plain = crate::policy::glob::canonical(&pattern)
+            .into_bytes()
+            .into_iter()
+            .flat_map(|byte| b"[]{}\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
+        let plain = String::from_utf8_lossy(&plain.collect::<Vec<_>>()).into_owned();
+        set.add(
+            GlobBuilder::new(&plain)
+                .case_insensitive(true)
+                .backslash_escape(true)
+                .build()
+                .map_err(wrong)?,
+        );
+    }
+    set.build().map_err(wrong)
+}
+
+fn health(values: &Values) -> Result<Option<Health>, ConfigError> {
+    let listen =
+        values.parsed("health_listen", "a port, or an address such as 127.0.0.1:8080", |text| {
+            let text = text.replace("localhost", "127.0.0.1");
+            text.parse()
+                .ok()
+                .or_else(|| Some(SocketAddr::from(([127, 0, 0, 1], text.parse().ok()?))))
+        })?;
+    let path = values.parsed("health_path", "a path such as /healthz", |text| {
+        text.starts_with('/').then(|| text.to_owned())
+    })?;
+    let healthy_status = values.number("healthy_status", 200..=599)?.unwrap_or(200);
+    let unhealthy_status = values.number("unhealthy_status", 200..=599)?.unwrap_or(503);
+    let path = path.unwrap_or_else(|| "/healthz".into());
+    Ok(listen.map(|listen| Health { listen, path, healthy_status, unhealthy_status }))
+}
+
+/// Reads a local list, in the format that its name's ending says.
+pub fn read_list(path: &Path) -> Result<file::Entries, file::Broken> {
+    let bytes = read_file(path, file::MAX_FILE_BYTES).map_err(file::Broken::whole)?;
+    file::parse(&ListId::file(&path.to_string_lossy()), file::Format::of(path), &bytes)
+}
+
+/// Reads a whole file, unless it is larger than `limit`.
+pub fn read_file(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
+    match read {
+        Ok(length) if length as u64 > limit => {
+            Err(format!("it is larger than the limit of {} MiB", limit >> 20))
+        }
+        Ok(_) => Ok(bytes),
+        Err(error) => {
+            Err(format!("it cannot be read ({error}); check the path and its permissions"))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

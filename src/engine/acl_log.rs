@@ -1,0 +1,193 @@
+//! Notes each ACL that a room gets, whoever sent it.
+
+use std::sync::Arc;
+
+use ruma::RoomId;
+
+use super::{Bot, When, look, outbox, report};
+use crate::acl::{Acl, Diff};
+use crate::event::{Event, Object};
+use crate::plan::{Breakage, Draft, Focus};
+use crate::render::notice;
+use crate::room::AclEvent;
+use crate::store::{AclVersion, Happening};
+use crate::time::Timestamp;
+
+const MAX_VERSIONS: usize = 20;
+
+/// A room's recent ACLs, newest first.
+pub fn versions(bot: &Bot, id: &RoomId) -> Vec<(AclVersion, Arc<Acl>)> {
+    let versions = bot.progress(id).record.versions.clone();
+    let load = |version: AclVersion| {
+        Some((bot.pool.borrow_mut().parse(&bot.store.acl(version.acl)?), version))
+    };
+    versions.into_iter().rev().filter_map(load).map(|(acl, version)| (version, acl)).collect()
+}
+
+/// Whether sync is only now delivering a write of the bot's that a later one has replaced.
+pub(super) fn is_stale_echo(bot: &Bot, id: &RoomId, event: &Event) -> bool {
+    let rooms = bot.rooms.borrow();
+    let own = rooms
+        .get(id)
+        .into_iter()
+        .flat_map(|progress| &progress.record.versions)
+        .filter(|version| version.by == bot.me);
+    own.rev().skip(1).any(|version| version.event == event.id)
+}
+
+/// The room's ACL was `before`, and is now as the world has it, from `event`.
+pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: Option<&Event>) {
+    let now = bot.world().rooms.get(id).and_then(|room| room.acl.clone());
+    let is_first_visit = bot.progress(id).record.announced.is_none();
+    if is_first_visit {
+        // What the bot finds on its first visit is no change.
+        let found = now
+            .as_ref()
+            .map_or_else(|| bot.store.put_acl(&Acl::open(true)), |now| bot.store.put_acl(&now.acl));
+        bot.progress(id).record.announced = Some(found);
+    }
+    let Some((now, event)) = now.zip(event) else { return };
+    if before
+        .as_ref()
+        .is_some_and(|before| before.id == now.id && before.acl.meaning() == now.acl.meaning())
+    {
+        return;
+    }
+    let breakage = bot.world().rooms.get(id).and_then(|room| Breakage::in_room(&bot.world(), room));
+    let is_known = bot.progress(id).record.versions.iter().any(|version| version.event == now.id);
+    let stated: Option<Object> = event.unsigned.get("prev_content");
+    let previous = stated.map(|content| bot.pool.borrow_mut().parse(&content));
+    let previous = previous.or_else(|| before.as_ref().map(|before| before.acl.clone()));
+    let sent = bot
+        .progress(id)
+        .acl
+        .sent
+        .clone()
+        .filter(|sent| now.sender == bot.me && sent.write.acl.meaning() == now.acl.meaning());
+
+    if let Some(sent) = &sent {
+        if let Some(ledger) = bot.world_mut().ledgers.get_mut(id).filter(|_| !is_known) {
+            ledger.owned = sent.write.owned.clone();
+        }
+        if !is_known {
+            super::tighten::landed(bot, id, sent);
+        }
+        keep_overwritten_edit(bot, id, sent.base.as_ref(), before.as_ref(), &now);
+    } else if breakage == Some(Breakage::Redacted) {
+        restore(bot, id, previous.clone());
+    } else if !is_known && !is_first_visit && (bot.ready.get() || now.sender != bot.me) {
+        // One of the bot's own that is found at start-up is a write from just before it stopped.
+        edited(bot, id, previous.as_deref(), &now);
+    }
+
+    if !is_known && !bot.config.dry_run {
+        let owned = bot.world().ledgers.get(id).map(|ledger| bot.store.put_entries(&ledger.owned));
+        let (acl, broken) = (bot.store.put_acl(&now.acl), breakage.is_some());
+        let versions = &mut bot.progress(id).record.versions;
+        versions.push(AclVersion {
+            acl,
+            event: now.id,
+            by: now.sender,
+            at: now.sent,
+            broken,
+            owned,
+        });
+        // A run of broken ones must not push out the last good one.
+        if versions.len() > MAX_VERSIONS {
+            versions.remove(usize::from(versions[1..].iter().all(|version| version.broken)));
+        }
+    }
+    bot.save_room(id);
+    // Look again, for whoever slipped in and for bans that can now be lifted.
+    let unblocked = Diff::between(previous.as_deref(), Some(&now.acl)).unblocked;
+    let unblocked: Vec<_> =
+        unblocked.iter().filter_map(|entry| crate::policy::Entity::guess(entry).ok()).collect();
+    look(
+        bot,
+        id,
+        &Focus { servers: true, ..Focus::on(&unblocked) },
+        if sent.is_some() { When::Now } else { When::Gathered },
+    );
+}
+
+/// An edit that landed between the bot's reading and its write was overwritten. It is made again.
+fn keep_overwritten_edit(
+    bot: &Bot,
+    id: &RoomId,
+    base: Option<&AclEvent>,
+    before: Option<&AclEvent>,
+    ours: &AclEvent,
+) {
+    let is_foreign =
+        |theirs: &&AclEvent| theirs.id != ours.id && base.is_none_or(|base| base.id != theirs.id);
+    if let Some(theirs) =
+        before.filter(is_foreign).filter(|theirs| theirs.acl.meaning() != ours.acl.meaning())
+    {
+        let base = base.map_or_else(
+            || Arc::new(Acl::open(ours.acl.allows_ip_literals())),
+            |base| base.acl.clone(),
+        );
+        let acl = Arc::new(ours.acl.with_edit(&base, &theirs.acl));
+        bot.world_mut().drafts.insert(id.to_owned(), Draft { acl, confirmed: false, owned: None });
+    }
+}
+
+fn restore(bot: &Bot, id: &RoomId, previous: Option<Arc<Acl>>) {
+    let logged =
+        versions(bot, id).into_iter().find(|(version, _)| !version.broken).map(|(_, acl)| acl);
+    let own = crate::host::Host::of(&bot.me);
+    let good = logged.or(previous).filter(|acl| acl.allows(&own) && bot.world().manages_acl(id));
+    if let Some(acl) = good {
+        outbox::tell(bot, notice::restoring_acl(&bot.world(), id));
+        bot.world_mut().drafts.insert(id.to_owned(), Draft { acl, confirmed: false, owned: None });
+    }
+}
+
+/// Someone else's edit.
+fn edited(bot: &Bot, id: &RoomId, previous: Option<&Acl>, now: &AclEvent) {
+    {
+        let world = &mut *bot.world_mut();
+        if let Some(ledger) = world.ledgers.get_mut(id) {
+            ledger.note_edit(previous, &now.acl, &now.sender, &bot.me, Timestamp::now());
+        }
+        // A moderator's draft is built on the edit. Any other gives way to it.
+        if let Some((draft, previous)) =
+            world.drafts.remove(id).filter(|draft| draft.confirmed).zip(previous)
+        {
+            world.drafts.insert(
+                id.to_owned(),
+                Draft { acl: Arc::new(draft.acl.with_edit(previous, &now.acl)), ..draft },
+            );
+        }
+    }
+    let diff = Diff::between(previous, Some(&now.acl));
+    if !diff.is_empty() {
+        record(bot, id, &diff, Some(&now.sender));
+        report::note(bot).edits.push((id.to_owned(), now.sender.clone(), diff));
+    }
+}
+
+pub(super) fn record(bot: &Bot, id: &RoomId, diff: &Diff, by: Option<&ruma::UserId>) {
+    let what = Happening::Acl { blocked: diff.blocked.len(), unblocked: diff.unblocked.len() };
+    bot.record(what, Some(id), diff.blocked.iter().chain(&diff.unblocked), by);
+}
+
+/// Has the planner build on a moderator's draft, and waits for the outcome. `Err` says why the
+/// room does not have it.
+pub async fn apply_draft(bot: &Bot, id: &RoomId, draft: Draft) -> Result<(), String> {
+    bot.progress(id).acl.error = None;
+    bot.world_mut().drafts.insert(id.to_owned(), draft);
+    look(bot, id, &Focus::servers(), When::Now);
+    let limit =
+        bot.config.timing.kick_deadline + bot.config.timing.acl_interval + 5 * crate::time::MINUTE;
+    let ended = super::until(limit, || {
+        !bot.world().drafts.contains_key(id) || bot.progress(id).acl.error.is_some()
+    })
+    .await;
+    bot.world_mut().drafts.remove(id);
+    match bot.progress(id).acl.error.take() {
+        Some(cause) => Err(cause),
+        None if ended => Ok(()),
+        None => Err("the homeserver did not take it in time".to_owned()),
+    }
+}

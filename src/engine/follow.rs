@@ -1,0 +1,277 @@
+//! The sync loop: hands each event to whatever cares about it.
+
+use std::time::Duration;
+
+use ruma::{OwnedRoomId, RoomId};
+use serde_json::json;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
+
+use super::inbox::{self, Arrival, Incoming};
+use super::{Bot, account, coverage, leaks, lists, load, observe, protect, read, redact, reports};
+use crate::event::{Event, kind};
+use crate::matrix::{Batch, Error, POLL, Priority, RoomUpdate};
+use crate::store::Table;
+use crate::time::Timestamp;
+
+const MAX_GAP_PAGES: usize = 10;
+/// Each of the bot's own writes would end a sync, and each sync costs the homeserver as much as a
+/// write. While many writes wait, sync pauses this long between rounds.
+const SWEEP_PAUSE: Duration = Duration::from_millis(500);
+
+/// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
+pub async fn begin(bot: &Bot) -> Result<String, Error> {
+    let saved: Option<(OwnedRoomId, String)> = bot.store.get(Table::Meta, "position");
+    let mut since = saved.filter(|(room, _)| *room == bot.management).map(|(_, token)| token);
+    let mut retry = Retry::default();
+    loop {
+        match bot.session.sync(since.as_deref(), true, POLL).await {
+            Ok(batch) => {
+                bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
+                let arrival = if since.is_some() { Arrival::Backlog } else { Arrival::History };
+                return Ok(take(bot, batch, since.as_deref(), arrival, true).await);
+            }
+            Err(cause) => since = retry.after(bot, cause, since).await?,
+        }
+    }
+}
+
+/// Returns only when the access token is dead.
+pub async fn follow(bot: &Bot, since: String) -> Error {
+    let (mut since, mut retry, mut last) = (Some(since), Retry::default(), Instant::now());
+    loop {
+        if bot.writer.waiting(Some(Priority::Acl)) + bot.writer.waiting(Some(Priority::Summary)) > 8
+        {
+            sleep(SWEEP_PAUSE).await;
+        }
+        // After a failure, the next round returns at once, so that what follows it is live.
+        let wait = if retry.failures > 0 { Duration::ZERO } else { POLL };
+        let result = tokio::select! {
+            result = bot.session.sync(since.as_deref(), since.is_none(), wait) => result,
+            () = bot.writer.rejected.notified() => Err(Error::Unauthorized),
+        };
+        let batch = match result {
+            Ok(batch) => batch,
+            Err(cause) => match retry.after(bot, cause, since).await {
+                Ok(token) => {
+                    since = token;
+                    continue;
+                }
+                Err(cause) => return cause,
+            },
+        };
+        let outage = std::mem::take(&mut retry).failures > 0;
+        let late =
+            std::mem::replace(&mut last, Instant::now()).elapsed() > POLL + Duration::from_secs(10);
+        let arrival = match &since {
+            None => Arrival::History,
+            Some(_) if outage || late => Arrival::Backlog,
+            Some(_) => Arrival::Live,
+        };
+        if outage {
+            info!("sync works again");
+            bot.queue.retry_now();
+        }
+        if since.is_none() {
+            bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
+            load::read_all(bot);
+            refresh_account_data(bot);
+        }
+        since = Some(take(bot, batch, since.as_deref(), arrival, since.is_none()).await);
+    }
+}
+
+#[derive(Default)]
+struct Retry {
+    failures: u32,
+    server_errors: u32,
+}
+
+impl Retry {
+    /// Waits, and returns the token to go on with.
+    async fn after(
+        &mut self,
+        bot: &Bot,
+        cause: Error,
+        since: Option<String>,
+    ) -> Result<Option<String>, Error> {
+        if cause == Error::Unauthorized {
+            return Err(cause);
+        }
+        self.failures += 1;
+        self.server_errors += u32::from(cause == Error::Unavailable("HTTP 500".to_owned()));
+        if self.failures.is_power_of_two() {
+            warn!(%cause, failures = self.failures, "sync failed; trying again");
+        }
+        let backoff =
+            Duration::from_millis(100 << self.failures.min(7)).min(Duration::from_secs(8));
+        sleep(match cause {
+            Error::RateLimited(Some(delay)) => delay.min(POLL),
+            _ => backoff.mul_f64(0.5 + fastrand::f64() / 2.0),
+        })
+        .await;
+        // Some servers answer a token that they cannot use with an internal error.
+        let rejected =
+            matches!(cause, Error::Refused { status: 400 | 404, .. }) || self.server_errors >= 8;
+        if rejected {
+            bot.store.remove(Table::Meta, "position");
+        }
+        Ok(since.filter(|_| !rejected))
+    }
+}
+
+fn refresh_account_data(bot: &Bot) {
+    let bot = bot.clone();
+    spawn_local(async move {
+        while let Err(cause) = account::refresh(&bot).await {
+            warn!(%cause, "could not read the account data");
+            sleep(POLL).await;
+        }
+    });
+}
+
+/// In a `whole` batch every room is about to be read, so its state events are not applied.
+async fn take(
+    bot: &Bot,
+    mut batch: Batch,
+    since: Option<&str>,
+    arrival: Arrival,
+    whole: bool,
+) -> String {
+    let received = Timestamp::now();
+    bot.monitor.vitals().last_sync = Some(Instant::now().into_std());
+    for update in &mut batch.rooms {
+        let is_protected = !whole && bot.world().protected.contains(&update.id);
+        if bot.is_joined(&update.id) && (is_protected || update.id == bot.management) {
+            fill_gap(bot, update, since).await;
+        }
+    }
+
+    // From here on nothing waits, so the guards see new rules before any plan does.
+    let mut changes = Vec::new();
+    for update in batch.rooms {
+        let is_new = bot.joined.borrow_mut().insert(update.id.clone());
+        let (room, arrival) = (&*update.id, if is_new { Arrival::History } else { arrival });
+        let applies = !whole && !is_new;
+        if is_new {
+            load::track(bot);
+        }
+        if !whole
+            && (is_new || update.gap.is_some() || has_silent_change(&update))
+            && load::is_wanted(bot, room)
+        {
+            bot.progress(room).had_gap |= is_new || update.gap.is_some();
+            read(
+                bot,
+                room,
+                Duration::from_millis(if update.gap.is_some() && !is_new { 1000 } else { 0 }),
+            );
+        }
+        if update.gap.is_some() && arrival == Arrival::Backlog {
+            leaks::suspect(bot, room);
+        }
+        for event in update.timeline {
+            if applies {
+                changes.extend(observe::event(bot, room, &event));
+            }
+            dispatch(bot, Incoming { room: room.to_owned(), event, arrival, received });
+        }
+        for event in update
+            .state
+            .iter()
+            .filter(|event| applies && update.state_is_after && event.kind == kind::MEMBER)
+        {
+            observe::event(bot, room, event);
+        }
+    }
+    lists::changed(bot, changes);
+    for room in &batch.left {
+        bot.joined.borrow_mut().remove(room);
+        if load::is_wanted(bot, room) {
+            // The bot may be back in already, so the reading decides.
+            read(bot, room, Duration::ZERO);
+        }
+    }
+    for invite in batch.invites {
+        coverage::invited(bot, invite);
+    }
+    if !whole && batch.account_data.iter().any(|kind| kind.starts_with("org.matrix.mjolnir.")) {
+        refresh_account_data(bot);
+    }
+    bot.inbox.position.replace(Some(batch.next.clone()));
+    batch.next
+}
+
+/// Whether state changed in a way that the timeline does not show.
+fn has_silent_change(update: &RoomUpdate) -> bool {
+    let is_state = |event: &&Event| event.state_key.is_some() && event.kind != kind::MEMBER;
+    let same_place = |a: &Event, b: &Event| a.kind == b.kind && a.state_key == b.state_key;
+    let last_in_timeline =
+        |event: &Event| update.timeline.iter().rfind(|other| same_place(event, other));
+    let unexplained =
+        |event: &Event| last_in_timeline(event).is_none_or(|last| last.id != event.id);
+    let took_no_effect = |event: &Event| {
+        update.state_is_after && !update.state.iter().any(|other| same_place(event, other))
+    };
+    update.state.iter().filter(is_state).any(unexplained)
+        || update.timeline.iter().filter(is_state).any(took_no_effect)
+}
+
+/// Fetches the events that sync left out. The room is read afresh all the same.
+async fn fill_gap(bot: &Bot, update: &mut RoomUpdate, since: Option<&str>) {
+    let (mut from, mut missed) = (update.gap.clone().filter(|_| since.is_some()), Vec::new());
+    for _ in 0..MAX_GAP_PAGES {
+        let Some(token) = from.take() else { break };
+        match bot.api().history(&update.id, Some(&token), since, &json!({})).await {
+            Ok(page) if page.events.is_empty() => {}
+            Ok(page) => {
+                missed.extend(page.events);
+                from = page.next;
+            }
+            Err(cause) => warn!(room = %update.id, %cause, "could not fetch the events in a gap"),
+        }
+    }
+    missed.retain(|event| update.timeline.iter().all(|known| known.id != event.id));
+    update.timeline.splice(..0, missed.into_iter().rev());
+}
+
+/// Passes on what arrived before the rooms were read.
+pub fn catch_up(bot: &Bot) {
+    for incoming in bot.inbox.early.take() {
+        dispatch(bot, incoming);
+    }
+    coverage::catch_up(bot);
+}
+
+fn dispatch(bot: &Bot, incoming: Incoming) {
+    let room: &RoomId = &incoming.room;
+    if incoming.event.sender == bot.me {
+        return;
+    }
+    if !bot.ready.get() {
+        return inbox::keep_for_later(bot, incoming);
+    }
+    if bot.world().protected_room(room).is_some() && incoming.arrival != Arrival::History {
+        if incoming.event.state_key.is_none() {
+            bot.progress(room).last_message = incoming.received;
+        }
+        leaks::consider(bot, room, &incoming.event);
+        redact::consider(bot, room, &incoming.event);
+        protect::inspect(bot, &incoming);
+    }
+    if room == bot.management {
+        inbox::push(bot, incoming);
+    } else {
+        reports::direct_message(bot, incoming);
+    }
+}
+
+/// A restart goes on from here, so it waits until no command before it is still queued.
+pub fn save_position(bot: &Bot) {
+    if bot.inbox.is_empty()
+        && let Some(token) = bot.inbox.position.take()
+    {
+        bot.store.put(Table::Meta, "position", &(&bot.management, token));
+    }
+}

@@ -1,0 +1,130 @@
+//! The management room: finding or making it, and what is set up there once.
+
+use ruma::OwnedRoomId;
+use serde_json::json;
+use tracing::warn;
+
+use super::{Bot, Stop, account, outbox};
+use crate::config::{Config, Management};
+use crate::event::Object;
+use crate::matrix::{Error, Priority, Session, Write, Writer};
+use crate::policy::{Kind, ListId};
+use crate::problem::Problem;
+use crate::reference::RoomRef;
+use crate::render::{self, notice};
+use crate::room::{MEOWLNIR_LISTS, MEOWLNIR_ROOMS};
+use crate::settings::mjolnir::{self, PROTECTED_ROOMS, WATCHED_LISTS};
+use crate::time::Timestamp;
+
+pub async fn enter(
+    config: &Config,
+    session: &Session,
+    writer: &Writer,
+) -> Result<OwnedRoomId, Stop> {
+    let join = async |room: &RoomRef| -> Result<OwnedRoomId, Error> {
+        let (id, by_id) = session.api.resolve(room).await?;
+        if !session.api.joined_rooms().await?.contains(&id) {
+            writer.write(Priority::Reply, Write::Join(by_id)).await?;
+        }
+        Ok(id)
+    };
+    let manager = match &config.management {
+        Management::Manager(manager) => manager,
+        Management::Room(room) => {
+            return join(room)
+                .await
+                .map_err(|cause| Stop::Management(room.to_string(), cause, session.user.clone()));
+        }
+    };
+    let stored = session.api.account_data(&session.user, mjolnir::MANAGEMENT_ROOM).await?;
+    if let Some(room) = stored["room"].as_str().and_then(RoomRef::parse) {
+        return join(&room)
+            .await
+            .map_err(|cause| Stop::Management(room.to_string(), cause, session.user.clone()));
+    }
+    let options = json!({
+        "preset": "trusted_private_chat",
+        "name": "Svalinn management",
+        "topic": "Everyone in this room can command the bot. Start with !svalinn help",
+        "invite": [manager],
+    });
+    let made = writer.write(Priority::Reply, Write::CreateRoom(options)).await;
+    let room = made
+        .and_then(|made| made.room_id())
+        .map_err(|cause| Stop::Manager(manager.clone(), cause))?;
+    let content =
+        json!({"room": RoomRef::new(&room, [session.user.server_name().to_owned()]).link()});
+    writer
+        .write(
+            Priority::Reply,
+            Write::AccountData { kind: mjolnir::MANAGEMENT_ROOM.into(), content },
+        )
+        .await?;
+    Ok(room)
+}
+
+pub async fn set_up_encryption(bot: Bot) {
+    let Some(crypto) = &bot.session.crypto else {
+        let warning = render::problem::problem(&bot.world(), &Problem::NoKeys);
+        warn!("{}", warning.plain());
+        if bot.is_encrypted(&bot.management) {
+            outbox::tell_unencrypted(&bot, warning).await;
+        }
+        return;
+    };
+    let verified = crypto.cross_sign(&bot.config.account).await;
+    bot.attention.borrow_mut().verified = Some(verified);
+}
+
+/// Meowlnir keeps its rooms and lists in the management room's state. They are taken over once.
+pub async fn import_meowlnir(bot: &Bot) {
+    const STEP: &str = "meowlnir_import";
+    let content = |kind: &str| {
+        let world = bot.world();
+        let found = world
+            .rooms
+            .get(&bot.management)?
+            .other_bots
+            .get(&(kind.to_owned(), String::new()))
+            .cloned();
+        found.filter(|_| !world.settings.done.contains_key(STEP))
+    };
+    let (rooms, lists) = match (content(MEOWLNIR_ROOMS), content(MEOWLNIR_LISTS)) {
+        (None, None) => return,
+        (rooms, lists) => {
+            (rooms.unwrap_or_default(), lists.unwrap_or_default().items::<Object>("lists"))
+        }
+    };
+    let lists: Vec<(OwnedRoomId, Object)> =
+        lists.into_iter().filter_map(|list| Some((list.get("room_id")?, list))).collect();
+    let protected: Vec<String> = rooms.items("rooms");
+    let import = async {
+        // Scopes first, so that no list is ever applied more widely than it was.
+        account::change(bot, |settings| {
+            for room in rooms.items::<OwnedRoomId>("skip_acl") {
+                settings.room_mut(&room).acl = false;
+            }
+            for (room, theirs) in &lists {
+                let list = settings.list_mut(&ListId::from(room));
+                list.shortcode = theirs.text("shortcode");
+                list.report_only = theirs.get("dont_apply") == Some(true);
+                list.only = (theirs.get("dont_apply_acl") == Some(true)).then_some(Kind::User);
+            }
+        })
+        .await?;
+        let links: Vec<String> =
+            lists.iter().map(|(room, _)| RoomRef::new(room, []).link()).collect();
+        account::edit(bot, WATCHED_LISTS, |_| false, &links).await?;
+        account::edit(bot, PROTECTED_ROOMS, |_| false, &protected).await?;
+        account::change(bot, |settings| {
+            settings.done.insert(STEP.to_owned(), Timestamp::now());
+        })
+        .await
+    };
+    match import.await {
+        Ok(()) => outbox::tell(bot, notice::imported(protected.len(), lists.len())),
+        Err(cause) => {
+            warn!(%cause, "Meowlnir's settings could not be imported; the next start tries again")
+        }
+    }
+}

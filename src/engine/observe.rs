@@ -1,0 +1,171 @@
+//! Takes a live event into the world, and says which rooms to look at because of it.
+
+use std::time::Duration;
+
+use ruma::{OwnedEventId, RoomId, UserId};
+use serde_json::json;
+
+use super::{
+    Bot, When, acl_log, lists, load, look, look_everywhere, offers, protect, read, redact, removals,
+};
+use crate::event::{Event, Object, kind};
+use crate::host::Host;
+use crate::matrix::Change as MemberChange;
+use crate::plan::Focus;
+use crate::policy::{Change, Rule};
+use crate::room::{MJOLNIR_SETTING, Member, Room};
+use crate::store::Table;
+use crate::time::Timestamp;
+
+const MAX_ARRIVALS: usize = 20_000;
+
+/// Returns the rules that it changed, which the caller must pass to `lists::changed` at once.
+pub fn event(bot: &Bot, id: &RoomId, event: &Event) -> Vec<Change> {
+    if let Some(target) = event.redacts.as_ref().filter(|_| event.kind == kind::REDACTION) {
+        redacted(bot, id, target);
+    }
+    if event.state_key.is_none()
+        || (event.is_state(kind::ACL) && acl_log::is_stale_echo(bot, id, event))
+    {
+        return Vec::new();
+    }
+    let overflowed = bot
+        .rooms
+        .borrow_mut()
+        .get_mut(id)
+        .and_then(|progress| progress.arrivals.as_mut())
+        .is_some_and(|arrivals| {
+            arrivals.extend((arrivals.len() < MAX_ARRIVALS).then(|| event.clone()));
+            arrivals.len() == MAX_ARRIVALS
+        });
+    if overflowed {
+        read(bot, id, Duration::ZERO);
+    }
+    let user = event.member();
+    let (member, acl, is_protected) = {
+        let world = &mut *bot.world_mut();
+        let Some(room) = world.rooms.get_mut(id) else { return Vec::new() };
+        let before =
+            (user.as_ref().and_then(|user| room.members.get(user)).copied(), room.acl.clone());
+        room.apply(event, &bot.me, Some(Timestamp::now()), &mut bot.pool.borrow_mut());
+        (before.0, before.1, world.protected.contains(id))
+    };
+    match (event.kind.as_str(), &user) {
+        (_, Some(user)) if is_protected => member_changed(bot, id, event, user, member),
+        (kind::ACL, _) if is_protected && event.is_state(kind::ACL) => {
+            acl_log::arrived(bot, id, acl, Some(event))
+        }
+        (kind::POWER_LEVELS, _) => {
+            if bot.world().policy.list(&id.into()).is_some() {
+                bot.world_mut().forget_cache();
+            }
+            look(bot, id, &Focus::everything(), When::Now);
+        }
+        (kind::JOIN_RULES, _) => load::track(bot),
+        (MJOLNIR_SETTING, _) => protect::forget_options(bot),
+        _ => {}
+    }
+    if id == bot.management {
+        review_moderators(bot);
+    }
+    lists::update(bot, id, event)
+}
+
+/// Whether a redaction took effect is for the homeserver to say, so the room is read again.
+fn redacted(bot: &Bot, id: &RoomId, target: &OwnedEventId) {
+    let matters = {
+        let (world, mark) = (bot.world(), Rule::fingerprint(target));
+        let mut rules =
+            world.policy.list(&id.into()).into_iter().flat_map(|list| list.slots().values());
+        let is_rule =
+            |entry: &crate::policy::Entry| entry.rule().is_some_and(|rule| rule.event == mark);
+        world.rooms.get(id).is_some_and(|room| room.rests_on(target)) || rules.any(is_rule)
+    };
+    if matters || bot.rooms.borrow().get(id).is_some_and(|progress| progress.arrivals.is_some()) {
+        read(bot, id, bot.config.timing.gather_quiet);
+    }
+}
+
+pub fn review_moderators(bot: &Bot) {
+    if bot.world_mut().review_moderators() && bot.ready.get() {
+        bot.world_mut().review(Timestamp::now());
+        look_everywhere(bot, &Focus::servers(), When::Gathered);
+    }
+}
+
+fn join_key(room: &RoomId, user: &str) -> String {
+    format!("{room} {user}")
+}
+
+/// A join event's own time can be forged, so the bot's clock is kept across restarts.
+pub fn recall_joins(bot: &Bot, room: &mut Room) {
+    let prefix = join_key(&room.id, "");
+    for (key, seen) in bot.store.scan::<Timestamp>(Table::Joins, &prefix) {
+        let user = <&UserId>::try_from(&key[prefix.len()..]).ok();
+        if let Some(member) =
+            user.and_then(|user| room.members.get_mut(user)).filter(|member| member.is_joined())
+        {
+            member.since = seen;
+        }
+    }
+}
+
+fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: Option<Member>) {
+    let after = bot.world().rooms.get(id).and_then(|room| room.members.get(user)).copied();
+    if after == before {
+        return;
+    }
+    match after.filter(Member::is_joined) {
+        Some(member) => bot.store.put(Table::Joins, &join_key(id, user.as_str()), &member.since),
+        None if before.is_some_and(|member| member.is_joined()) => {
+            bot.store.remove(Table::Joins, &join_key(id, user.as_str()))
+        }
+        None => {}
+    }
+    removals::membership_changed(bot, id, event, user, before);
+    redact::membership_changed(bot, id, event, user);
+    offers::membership_changed(bot, id, event, user, before);
+    if bot.world_mut().see(Host::of(user)) {
+        look_everywhere(bot, &Focus::servers(), When::Gathered);
+    }
+    if after.is_some() {
+        look(bot, id, &Focus::user(user.to_owned()), When::Now);
+    }
+}
+
+/// A stand-in for an event of the bot's own that sync has not delivered yet.
+pub fn own_event(bot: &Bot, id: OwnedEventId, kind: &str, key: &str, content: Object) -> Event {
+    Event {
+        id,
+        sender: bot.me.clone(),
+        kind: kind.to_owned(),
+        state_key: Some(key.to_owned()),
+        sent: Timestamp::now(),
+        content,
+        unsigned: Object::default(),
+        redacts: None,
+        prev_events: Vec::new(),
+    }
+}
+
+/// Takes in a kick, ban or unban that succeeded, unless sync has already said something newer.
+pub fn assume(
+    bot: &Bot,
+    id: &RoomId,
+    user: &UserId,
+    was: Option<Member>,
+    change: MemberChange,
+    reason: &str,
+) {
+    if bot.world().rooms.get(id).and_then(|room| room.members.get(user)).copied() == was {
+        let content = json!({"membership": if change == MemberChange::Ban { "ban" } else { "leave" }, "reason": reason});
+        let stand_in = own_event(
+            bot,
+            ruma::owned_event_id!("$assumed"),
+            kind::MEMBER,
+            user.as_str(),
+            Object::from(&content),
+        );
+        event(bot, id, &stand_in);
+    }
+}

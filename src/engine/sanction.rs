@@ -1,0 +1,167 @@
+//! Kicks, bans and mutes that no rule calls for, and taking them back.
+
+use futures_util::{StreamExt, stream};
+use ruma::{RoomId, UserId};
+
+use super::{Bot, lists, lockdown, observe, until};
+use crate::event::kind;
+use crate::matrix::{Change, Error, Priority, Write};
+use crate::outcome::{Cause, Failure, Tally};
+use crate::plan::sanction::{Sanction, Target, check};
+use crate::protection::Deeds;
+use crate::room::Ability;
+
+impl From<Error> for Cause {
+    fn from(error: Error) -> Self {
+        Self::Server(error.to_string())
+    }
+}
+
+/// `Ok(false)` if there was nothing to do.
+pub async fn apply(
+    bot: &Bot,
+    (room, user): &Target,
+    sanction: Sanction,
+    reason: &str,
+) -> Result<bool, Cause> {
+    let needed = || {
+        let world = bot.world();
+        world.rooms.get(room).map_or(Ok(false), |state| check(&world, state, user, sanction))
+    };
+    if !needed().map_err(Cause::Power)? {
+        return Ok(false);
+    }
+    let (change, priority) = match sanction {
+        Sanction::Kick => (Change::Kick, Priority::Kick),
+        Sanction::Ban => (Change::Ban, Priority::Ban),
+        Sanction::Unban => (Change::Unban, Priority::Ban),
+        Sanction::Mute => {
+            let level = bot.world().rooms.get(room).map(|state| {
+                state.power.needed(Ability::Speak).min(state.power.default_level()) - 1
+            });
+            return set_level(bot, room, user, level).await.map(|()| true);
+        }
+        Sanction::Unmute => return set_level(bot, room, user, None).await.map(|()| true),
+    };
+    let member = || bot.world().rooms.get(room).and_then(|state| state.members.get(user)).copied();
+    let (mut tried, ticket) = (None, priority.into());
+    let written = bot.writer.write_fresh(&ticket, async || {
+        (needed() == Ok(true)).then(|| {
+            tried = Some(member());
+            Write::Member {
+                room: room.clone(),
+                user: user.clone(),
+                change,
+                reason: reason.to_owned(),
+            }
+        })
+    });
+    match (written.await, tried) {
+        (Ok(Some(_)), Some(was)) => observe::assume(bot, room, user, was, change, reason),
+        (Err(cause), _) if needed() != Ok(false) => return Err(cause.into()),
+        _ => {}
+    }
+    Ok(tried.is_some())
+}
+
+/// Calls `progress` with the number dealt with. One failure stops nothing.
+pub async fn apply_all(
+    bot: &Bot,
+    targets: Vec<Target>,
+    sanction: Sanction,
+    reason: &str,
+    progress: impl Fn(usize),
+) -> Tally {
+    let attempts = stream::iter(targets)
+        .map(async |target| (apply(bot, &target, sanction, reason).await, target));
+    let mut attempts =
+        std::pin::pin!(attempts.buffer_unordered(bot.config.writes_in_flight).enumerate());
+    let mut tally = Tally::default();
+    while let Some((index, (result, (room, user)))) = attempts.next().await {
+        match result {
+            Ok(true) => tally.done.push((room, user)),
+            Ok(false) => {}
+            Err(cause) => {
+                tally.failures.push(Failure { room, member: Some((sanction, user)), cause })
+            }
+        }
+        progress(index + 1);
+    }
+    tally
+}
+
+/// Sets a user's power level, or with `None` returns them to the default.
+pub async fn set_level(
+    bot: &Bot,
+    room: &RoomId,
+    user: &UserId,
+    level: Option<i64>,
+) -> Result<(), Cause> {
+    let _turn = bot.state_edits.lock().await;
+    let mut content = bot
+        .api()
+        .state_content(room, kind::POWER_LEVELS, "")
+        .await?
+        .ok_or_else(|| Cause::Server("the room has no power levels".to_owned()))?;
+    let mut users = content.object("users");
+    match level {
+        Some(level) => users.set(user.as_str(), &level),
+        None => users.remove(user.as_str()),
+    }
+    content.set("users", &users);
+    let event = bot
+        .writer
+        .write(Priority::Ban, Write::state(room, kind::POWER_LEVELS, "", content))
+        .await?
+        .event_id()?;
+    await_state(bot, room, kind::POWER_LEVELS, &event).await;
+    Ok(())
+}
+
+/// Waits briefly for sync to bring back a state event, so that the next step sees it.
+pub(super) async fn await_state(bot: &Bot, room: &RoomId, kind: &str, event: &ruma::OwnedEventId) {
+    let arrived =
+        || bot.world().rooms.get(room).is_none_or(|state| state.source(kind) == Some(event));
+    until(std::time::Duration::from_secs(3), arrived).await;
+}
+
+/// What taking back some deeds came to.
+#[derive(Default)]
+pub struct Undone {
+    pub tallies: Vec<(Sanction, Tally)>,
+    pub rules: usize,
+    pub unlocked: usize,
+    pub errors: Vec<String>,
+}
+
+pub async fn undo(bot: &Bot, deeds: &Deeds, progress: impl Fn(usize)) -> Undone {
+    let mut undone = Undone::default();
+    for (list, entity) in &deeds.rules {
+        match lists::withdraw(bot, list, |rule| {
+            rule.entity == *entity && rule.author.as_ref() == Some(&bot.me)
+        })
+        .await
+        {
+            Ok(count) => undone.rules += count,
+            Err(cause) => undone.errors.push(cause.to_string()),
+        }
+    }
+    for (done, reverse) in [(Sanction::Ban, Sanction::Unban), (Sanction::Mute, Sanction::Unmute)] {
+        let targets = deeds.sanctions.iter().filter(|(sanction, ..)| *sanction == done);
+        let targets: Vec<Target> =
+            targets.map(|(_, room, user)| (room.clone(), user.clone())).collect();
+        if !targets.is_empty() {
+            undone.tallies.push((
+                reverse,
+                apply_all(bot, targets, reverse, "Undone by a moderator", &progress).await,
+            ));
+        }
+    }
+    for room in &deeds.lockdowns {
+        match lockdown::unlock(bot, room).await {
+            Ok(outcome) => undone.unlocked += usize::from(outcome == lockdown::Unlocked::Restored),
+            Err(cause) => undone.errors.push(cause.to_string()),
+        }
+    }
+    undone
+}

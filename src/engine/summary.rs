@@ -1,0 +1,102 @@
+//! Tells a room's members when its ACL differs from the last one that they heard of.
+
+use ruma::{OwnedRoomId, RoomId};
+use tokio::task::spawn_local;
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::{Bot, When, look};
+use crate::acl::Diff;
+use crate::digest::Digest;
+use crate::event::{Object, kind};
+use crate::matrix::{Priority, Write};
+use crate::plan::Breakage;
+use crate::render::summary::summary;
+use crate::room::{Ability, AclEvent};
+use crate::settings::SummaryStyle;
+use crate::time::{DAY, Timestamp};
+
+/// The ACL that has not been announced, with the one that was.
+fn unannounced(bot: &Bot, id: &RoomId) -> Option<(Digest, AclEvent)> {
+    let (world, progress) = (bot.world(), bot.progress(id));
+    let room = world.protected_room(id).filter(|room| Breakage::in_room(&world, room).is_none())?;
+    let pair = progress.record.announced.zip(room.acl.clone());
+    pair.filter(|(announced, now)| *announced != now.acl.digest() && !world.drafts.contains_key(id))
+}
+
+fn mark_announced(bot: &Bot, id: &RoomId, acl: &AclEvent, removed: usize) {
+    {
+        let progress = &mut *bot.progress(id);
+        (progress.record.announced, progress.record.unannounced_since) =
+            (Some(bot.store.put_acl(&acl.acl)), None);
+        progress.acl.removed_first = progress.acl.removed_first.saturating_sub(removed);
+    }
+    bot.save_room(id);
+}
+
+pub fn post_if_due(bot: &Bot, id: &RoomId) {
+    let Some((_, now)) = unannounced(bot, id).filter(|_| !bot.progress(id).summarising) else {
+        return;
+    };
+    let style = bot.world().settings.room(id).summary;
+    // Clients show no timeline for a space.
+    let can_speak = bot
+        .world()
+        .rooms
+        .get(id)
+        .is_some_and(|room| !room.is_space && room.power.can(&bot.me, Ability::Speak));
+    if style == SummaryStyle::Off || !can_speak {
+        return mark_announced(bot, id, &now, usize::MAX);
+    }
+    if style == SummaryStyle::Daily {
+        let since = *bot.progress(id).record.unannounced_since.get_or_insert_with(Timestamp::now);
+        bot.save_room(id);
+        // The routine reading of the room comes back to it.
+        if Timestamp::now().since(since) < DAY {
+            return;
+        }
+    }
+    bot.progress(id).summarising = true;
+    spawn_local(post(bot.clone(), id.to_owned(), style != SummaryStyle::Counts));
+}
+
+async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
+    let mut told: Option<(AclEvent, usize)> = None;
+    let ticket = Priority::Summary.into();
+    let result = bot.writer.write_fresh(&ticket, async || {
+        let (announced, now) = unannounced(&bot, &id)?;
+        let before = bot.store.acl(announced).map(|content| bot.pool.borrow_mut().parse(&content));
+        let diff =
+            before.map(|before| Diff::between(Some(&before), Some(&now.acl))).unwrap_or_default();
+        let removed = bot.progress(&id).acl.removed_first;
+        let write = (!diff.is_empty()).then(|| Write::Send {
+            room: id.clone(),
+            kind: kind::MESSAGE,
+            content: Object::from(
+                &summary(&bot.world(), &id, &diff, removed, with_details).content(),
+            ),
+            // The same after a lost answer or a restart, so the homeserver drops a repeat.
+            txn: Digest::of_parts([announced.to_string().as_str(), now.id.as_str()]).to_string(),
+            encrypted: bot.is_encrypted(&id),
+        });
+        told = Some((now, removed));
+        write
+    });
+    let result = result.await;
+    bot.progress(&id).summarising = false;
+    if let Err(cause) = &result {
+        warn!(room = %id, %cause, "could not post a summary");
+        if cause.is_transient() {
+            return look(
+                &bot,
+                &id,
+                &Default::default(),
+                When::At(Instant::now() + bot.config.timing.acl_interval),
+            );
+        }
+    }
+    if let Some((acl, removed)) = told {
+        mark_announced(&bot, &id, &acl, removed);
+        post_if_due(&bot, &id);
+    }
+}

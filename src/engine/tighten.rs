@@ -1,0 +1,255 @@
+//! Carries out a room's plan: kicks first, then the ACL, then another look.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ruma::RoomId;
+use tokio::task::spawn_local;
+use tokio::time::Instant;
+use tracing::{info, warn};
+
+use super::{Bot, When, account, acl_log, lists, look, observe, read, removals, report, summary};
+use crate::acl::{Diff, Merged};
+use crate::digest::Digest;
+use crate::event::kind;
+use crate::matrix::{Error, Priority, Rush, Ticket, Write};
+use crate::outcome::{Cause, Failure};
+use crate::plan::preview::Preview;
+use crate::plan::{Finding, Focus, ServerPlan, plan};
+use crate::room::AclEvent;
+use crate::settings::Subject;
+use crate::time::{HOUR, Timestamp};
+
+/// A write, and the ACL that it was planned on.
+#[derive(Clone)]
+pub struct Sent {
+    pub write: Arc<Merged>,
+    pub base: Option<AclEvent>,
+}
+
+#[derive(Default)]
+pub struct State {
+    /// A write is needed and has not landed.
+    pub due: bool,
+    pub sent: Option<Sent>,
+    /// Why the last write failed.
+    pub error: Option<String>,
+    /// How many were kicked ahead of a write since the last summary.
+    pub removed_first: usize,
+    pub findings: Vec<Finding>,
+    /// The ACL's bytes, and how many entries it leaves out.
+    pub fill: (usize, usize),
+    /// How many stranded members wait for approval.
+    pub stranded_held: Option<usize>,
+    ticket: Option<Ticket>,
+    kicks_began: Option<Instant>,
+    rush: Option<Rush>,
+    last_write: Option<Instant>,
+    /// What a dry run last said of the room.
+    rehearsed: Option<Digest>,
+}
+
+pub async fn check(bot: &Bot, id: &RoomId, focus: &Focus) -> Result<(), Error> {
+    if focus.everyone {
+        bot.progress(id).removals.try_again();
+    }
+    if bot.config.dry_run {
+        rehearse(bot, id, focus);
+        return Ok(());
+    }
+    let result = match replan(bot, id, focus) {
+        Some(_) if is_time(bot, id, true) => write(bot, id).await,
+        _ => Ok(()),
+    };
+    summary::post_if_due(bot, id);
+    result
+}
+
+/// A room whose ACL is waiting behind a sweep goes first once it has someone to remove.
+pub fn hurry(bot: &Bot, id: &RoomId) {
+    if let Some(ticket) = &bot.progress(id).acl.ticket {
+        bot.writer.raise(ticket, Priority::ExposedAcl);
+    }
+}
+
+/// Plans, starts on the members, and returns the ACL to write.
+fn replan(bot: &Bot, id: &RoomId, focus: &Focus) -> Option<Arc<Merged>> {
+    let planned = bot.world().protected_room(id).map(|room| plan(&bot.world(), room, focus));
+    let (servers, members) = planned.map(|plan| (plan.servers, plan.members)).unwrap_or_default();
+    let write = servers.as_ref().and_then(|servers| servers.write.clone());
+    if servers.is_some() || focus.servers {
+        note(bot, id, servers.as_ref());
+    }
+    if let Some(servers) = servers {
+        if bot.world_mut().ledgers.insert(id.to_owned(), servers.ledger.clone())
+            != Some(servers.ledger)
+        {
+            bot.save_room(id);
+        }
+        // A decision on stranded members is about those who were stranded then.
+        let subject = Subject::Stranded(id.to_owned());
+        if servers.stranded == 0 && bot.world().settings.decided(&subject).is_some() {
+            let bot = bot.clone();
+            spawn_local(async move {
+                account::change(&bot, |settings| drop(settings.decisions.remove(&subject))).await
+            });
+        }
+    }
+    removals::enqueue(bot, id, members);
+    write
+}
+
+fn note(bot: &Bot, id: &RoomId, servers: Option<&ServerPlan>) {
+    let state = &mut bot.progress(id).acl;
+    state.due = servers.is_some_and(|plan| plan.write.is_some());
+    state.findings = servers.map(|plan| plan.findings.clone()).unwrap_or_default();
+    state.fill = servers.map_or((0, 0), |plan| (plan.bytes, plan.left_out));
+    state.stranded_held = servers.filter(|plan| plan.stranded_held).map(|plan| plan.stranded);
+    if !state.due {
+        (state.kicks_began, state.rush) = (None, None);
+        // A repair waits for the power to make it. A moderator's draft has had its answer.
+        let can_write = bot
+            .world()
+            .rooms
+            .get(id)
+            .is_some_and(|room| room.power.can(&bot.me, crate::room::Ability::Acl));
+        if can_write {
+            bot.world_mut().drafts.remove(id);
+        }
+    }
+}
+
+/// Whether the ACL may be written now. If not, a look is arranged for when it may.
+fn is_time(bot: &Bot, id: &RoomId, mind_interval: bool) -> bool {
+    let (timing, now) = (&bot.config.timing, Instant::now());
+    let wait_until = {
+        let progress = &mut *bot.progress(id);
+        let (state, kicking) = (&mut progress.acl, progress.removals.is_kicking());
+        let rested = state
+            .last_write
+            .filter(|_| mind_interval)
+            .map(|last| last + timing.acl_interval)
+            .filter(|at| *at > now);
+        if kicking && state.kicks_began.is_none() {
+            state.kicks_began = Some(now);
+            state.rush = rested.is_none().then(|| bot.writer.rush());
+        }
+        let deadline =
+            state.kicks_began.filter(|_| kicking).map(|began| began + timing.kick_deadline);
+        deadline.filter(|at| *at > now).max(rested)
+    };
+    wait_until.inspect(|at| look(bot, id, &Focus::servers(), When::At(*at))).is_none()
+}
+
+async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
+    let ticket = {
+        let progress = &mut *bot.progress(id);
+        let exposed = progress.acl.kicks_began.is_some();
+        // Within one sweep, the rooms that were busy most recently go first.
+        let head_start = HOUR.saturating_sub(Timestamp::now().since(progress.last_message)) / 3600;
+        let ticket = Ticket::new(if exposed { Priority::ExposedAcl } else { Priority::Acl })
+            .ahead(head_start);
+        progress.acl.ticket.insert(ticket).clone()
+    };
+    let mut attempt = None;
+    // Planned again when its turn comes, so a long sweep picks up newer rules as it goes.
+    let result = bot.writer.write_fresh(&ticket, async || {
+        let write = replan(bot, id, &Focus::servers()).filter(|_| is_time(bot, id, false))?;
+        let base = bot.world().rooms.get(id)?.acl.clone();
+        bot.world_mut().ledgers.get_mut(id)?.owned = write.claimed.clone();
+        bot.save_room(id);
+        lists::save(bot);
+        let sent = Sent { write: write.clone(), base };
+        bot.progress(id).acl.sent = Some(sent.clone());
+        attempt = Some(sent);
+        bot.store.flush().await;
+        Some(Write::state(id, kind::ACL, "", write.acl.content()))
+    });
+    let result = result.await.and_then(|done| done.map(|done| done.event_id()).transpose());
+    bot.progress(id).acl.ticket = None;
+    let Some(sent) = attempt else { return Ok(()) };
+    if result != Ok(None) {
+        bot.progress(id).acl.last_write = Some(Instant::now());
+    }
+    match result {
+        Ok(Some(event)) => {
+            let current = bot.world().rooms.get(id).and_then(|room| room.acl.clone());
+            // If anything has arrived since, sync knows better what came last.
+            if current.map(|acl| acl.id) == sent.base.map(|acl| acl.id) {
+                observe::event(
+                    bot,
+                    id,
+                    &observe::own_event(bot, event, kind::ACL, "", sent.write.acl.content()),
+                );
+            } else {
+                look(bot, id, &Focus::servers(), When::Gathered);
+            }
+            Ok(())
+        }
+        Ok(None) => Ok(()),
+        Err(Error::TooLarge) if sent.write.owned.iter().next().is_some() => {
+            warn!(room = %id, bytes = sent.write.bytes, "the ACL was too large; trying a smaller one");
+            if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
+                ledger.max_bytes = Some(sent.write.bytes * 9 / 10);
+            }
+            bot.progress(id).acl.last_write = None;
+            look(bot, id, &Focus::servers(), When::Now);
+            Ok(())
+        }
+        Err(cause) => {
+            if bot.progress(id).acl.error.replace(cause.to_string()).is_none() {
+                report::note(bot).failures.push(Failure {
+                    room: id.to_owned(),
+                    member: None,
+                    cause: Cause::Server(cause.to_string()),
+                });
+                // The bot's idea of the room may be what is wrong.
+                read(bot, id, Duration::from_secs(1));
+            }
+            Err(cause)
+        }
+    }
+}
+
+/// The bot's write is now the room's ACL, by the homeserver's answer or by sync.
+pub fn landed(bot: &Bot, id: &RoomId, sent: &Sent) {
+    let diff = Diff::between(sent.base.as_ref().map(|base| &*base.acl), Some(&sent.write.acl));
+    info!(room = %id, blocked = diff.blocked.len(), unblocked = diff.unblocked.len(), "wrote the ACL");
+    acl_log::record(bot, id, &diff, None);
+    report::written(bot, id);
+    let state = &mut bot.progress(id).acl;
+    (state.due, state.error, state.kicks_began, state.rush) = (false, None, None, None);
+    state.last_write = Some(Instant::now());
+}
+
+/// A dry run reports the plan, and records nothing as done.
+fn rehearse(bot: &Bot, id: &RoomId, focus: &Focus) {
+    let Some(planned) = bot.world().protected_room(id).map(|room| plan(&bot.world(), room, focus))
+    else {
+        return;
+    };
+    if planned.servers.is_some() {
+        note(bot, id, planned.servers.as_ref());
+    }
+    let mut preview = Preview::of(&bot.world(), bot.world().protected_room(id).into_iter(), focus);
+    let Some(mut effect) = preview.rooms.remove(id) else { return };
+    {
+        let progress = &mut *bot.progress(id);
+        let acl = Digest::of(format!("{:?}", effect.acl));
+        if effect.acl.is_empty() || progress.acl.rehearsed.replace(acl) == Some(acl) {
+            effect.acl = Diff::default();
+        }
+        for users in
+            [&mut effect.kicked, &mut effect.banned, &mut effect.unbanned, &mut effect.stuck]
+        {
+            users.retain(|user| progress.removals.is_news(user));
+        }
+    }
+    if !effect.acl.is_empty()
+        || effect.removed().chain(&effect.unbanned).chain(&effect.stuck).next().is_some()
+    {
+        let planned = &mut report::note(bot).planned;
+        planned.secrets.append(&mut preview.secrets);
+        planned.rooms.entry(id.to_owned()).or_default().absorb(effect);
+    }
+}

@@ -1,0 +1,117 @@
+//! One HTTP request to the homeserver.
+
+use std::time::Duration;
+
+use backon::{ExponentialBuilder, Retryable};
+use reqwest::{Method, RequestBuilder, Url};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Error;
+use crate::config::Secret;
+
+/// Several times the state of the largest rooms.
+const MAX_REPLY_BYTES: usize = 512 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Api {
+    pub(super) http: reqwest::Client,
+    pub(super) base: Url,
+    pub(super) token: Option<Secret>,
+    pub(super) timeout: Duration,
+}
+
+pub(super) struct Request(Result<RequestBuilder, Error>);
+
+impl Api {
+    /// `root` is a fixed path. Each of `path` is escaped, as it may come from outside.
+    pub(super) fn request(
+        &self,
+        method: Method,
+        root: &str,
+        path: &[&str],
+        query: &[(&str, &str)],
+    ) -> Request {
+        if path.iter().any(|part| matches!(*part, "." | "..")) {
+            let message = "a name made of dots cannot be put in a URL".to_owned();
+            return Request(Err(Error::Refused {
+                status: 400,
+                code: "M_INVALID_PARAM".into(),
+                message,
+            }));
+        }
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(root.split('/')).extend(path);
+        }
+        if !query.is_empty() {
+            url.query_pairs_mut().extend_pairs(query);
+        }
+        let request = self.http.request(method, url).timeout(self.timeout);
+        Request(Ok(match &self.token {
+            Some(token) => request.bearer_auth(token.expose()),
+            None => request,
+        }))
+    }
+
+    pub(super) fn client(&self, method: Method, path: &[&str], query: &[(&str, &str)]) -> Request {
+        self.request(method, "_matrix/client/v3", path, query)
+    }
+
+    pub(super) async fn get<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        query: &[(&str, &str)],
+    ) -> Result<T, Error> {
+        with_retries(|| self.client(Method::GET, path, query).parse()).await
+    }
+}
+
+/// A few quick tries. Anything longer is the caller's business, where it can be seen.
+pub(super) async fn with_retries<T, F: Future<Output = Result<T, Error>>>(
+    attempt: impl FnMut() -> F,
+) -> Result<T, Error> {
+    let backoff = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(100))
+        .with_max_times(4)
+        .with_jitter();
+    let asked = |error: &Error, planned: Option<Duration>| match error {
+        Error::RateLimited(Some(delay)) => planned.map(|_| Duration::from_secs(10).min(*delay)),
+        _ => planned,
+    };
+    attempt.retry(backoff).when(Error::is_transient).adjust(asked).await
+}
+
+impl Request {
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self(self.0.map(|request| request.timeout(timeout)))
+    }
+
+    pub fn body(self, content_type: &str, bytes: Vec<u8>) -> Self {
+        Self(self.0.map(|request| request.header("Content-Type", content_type).body(bytes)))
+    }
+
+    pub fn json(self, body: &impl Serialize) -> Self {
+        self.body("application/json", serde_json::to_vec(body).unwrap_or_default())
+    }
+
+    pub async fn bytes(self) -> Result<Vec<u8>, Error> {
+        let mut reply = self.0?.send().await?;
+        let mut body = Vec::new();
+        while let Some(chunk) = reply.chunk().await? {
+            if body.len() + chunk.len() > MAX_REPLY_BYTES {
+                return Err(Error::Unavailable("the reply is larger than 512 MiB".to_owned()));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        if reply.status().is_success() {
+            return Ok(body);
+        }
+        let retry_after = reply.headers().get("Retry-After").and_then(|value| value.to_str().ok());
+        Err(Error::from_reply(reply.status().as_u16(), retry_after, &body))
+    }
+
+    pub async fn parse<T: DeserializeOwned>(self) -> Result<T, Error> {
+        Ok(serde_json::from_slice(&self.bytes().await?)?)
+    }
+}

@@ -1,0 +1,191 @@
+//! End-to-end encryption, through matrix-sdk.
+
+use std::path::Path;
+
+use matrix_sdk::authentication::matrix::MatrixSession;
+use matrix_sdk::config::{RequestConfig, StoreConfig};
+use matrix_sdk::cross_process_lock::CrossProcessLockConfig;
+use matrix_sdk::deserialized_responses::{TimelineEvent, TimelineEventKind};
+use matrix_sdk::{Client, SessionMeta, SessionTokens, SqliteCryptoStore, SqliteStoreConfig};
+use reqwest::Method;
+use ruma::api::client::uiaa;
+use ruma::serde::Raw;
+use ruma::{DeviceId, OwnedEventId, RoomId, UserId};
+use serde_json::{Value, json};
+use tracing::warn;
+
+use super::api::with_retries;
+use super::{Api, Error};
+use crate::config::Account;
+use crate::event::{Event, Object};
+use crate::store::set_aside;
+
+pub struct Crypto {
+    pub(super) client: Client,
+}
+
+impl Crypto {
+    /// `None` if the homeserver knows keys for this device that are not in `folder`. New keys
+    /// would be refused, and would spoil the device for whichever program has the old ones.
+    pub(super) async fn open(
+        api: &Api,
+        user: &UserId,
+        device: &DeviceId,
+        folder: &Path,
+    ) -> Result<Option<Self>, Error> {
+        let query = json!({"device_keys": {user: [device]}});
+        let reply: Value =
+            with_retries(|| api.client(Method::POST, &["keys", "query"], &[]).json(&query).parse())
+                .await?;
+        let published = reply["device_keys"][user.as_str()][device.as_str()]["keys"]
+            [format!("ed25519:{device}")]
+        .as_str();
+        if published.is_some() && !folder.exists() {
+            return Ok(None);
+        }
+        let open = async || {
+            SqliteCryptoStore::open_with_config(
+                &SqliteStoreConfig::with_low_memory_config(folder).pool_max_size(2),
+            )
+            .await
+        };
+        let mut keys = open().await;
+        if let Err(cause) = &keys {
+            warn!(%cause, moved_to = ?set_aside(folder).ok(), "the encryption keys are damaged");
+            if published.is_some() {
+                return Ok(None);
+            }
+            keys = open().await;
+        }
+        let keys = keys.map_err(|error| Error::unavailable(&error))?;
+        // Room state stays in memory: with SQLite, redacting a rule that has no reason makes
+        // every later sync fail.
+        let client = Client::builder()
+            .homeserver_url(&api.base)
+            .http_client(api.http.clone())
+            .respect_login_well_known(false)
+            .request_config(RequestConfig::new().disable_retry().timeout(api.timeout))
+            .cross_process_store_config(CrossProcessLockConfig::SingleProcess)
+            .store_config(
+                StoreConfig::new(CrossProcessLockConfig::SingleProcess).crypto_store(keys),
+            )
+            .build()
+            .await
+            .map_err(|error| Error::unavailable(&error))?;
+        let access_token =
+            api.token.as_ref().map(|token| token.expose().to_owned()).unwrap_or_default();
+        let meta = SessionMeta { user_id: user.to_owned(), device_id: device.to_owned() };
+        client
+            .restore_session(MatrixSession {
+                meta,
+                tokens: SessionTokens { access_token, refresh_token: None },
+            })
+            .await?;
+        let own = client.encryption().ed25519_key().await;
+        Ok(published.is_none_or(|key| own.as_deref() == Some(key)).then_some(Self { client }))
+    }
+
+    /// Sets up cross-signing where the account has none, or joins it with the recovery key.
+    /// Returns whether this device ends up verified.
+    pub async fn cross_sign(&self, account: &Account) -> Result<bool, String> {
+        let encryption = self.client.encryption();
+        let is_complete = async || {
+            encryption.cross_signing_status().await.is_some_and(|status| status.is_complete())
+        };
+        let me = self.client.user_id().ok_or("the bot is not logged in")?;
+        let published = encryption
+            .request_user_identity(me)
+            .await
+            .map_err(|error| Error::from(error).to_string())?;
+        let signed = async || {
+            encryption
+                .get_own_device()
+                .await
+                .ok()
+                .flatten()
+                .is_some_and(|own| own.is_cross_signed_by_owner())
+        };
+        if published.is_some() && signed().await {
+            return Ok(true);
+        }
+        if published.is_some() && !is_complete().await {
+            let Some(key) = &account.recovery_key else { return Ok(false) };
+            encryption
+                .recovery()
+                .recover(key.expose())
+                .await
+                .map_err(|error| format!("the recovery key did not work: {error}"))?;
+            return Ok(is_complete().await);
+        }
+        let mut result = encryption.bootstrap_cross_signing(None).await;
+        let challenge = result
+            .as_ref()
+            .err()
+            .and_then(|error| error.as_uiaa_response())
+            .map(|info| info.session.clone());
+        if let (Some(session), Some((_, password))) = (challenge, &account.password) {
+            let mut auth = uiaa::Password::new(me.to_owned().into(), password.expose().to_owned());
+            auth.session = session;
+            result = encryption.bootstrap_cross_signing(Some(uiaa::AuthData::Password(auth))).await;
+        }
+        result.map(|()| true).map_err(|error| Error::from(error).to_string())
+    }
+
+    pub fn is_encrypted(&self, room: &RoomId) -> bool {
+        self.room(room).is_ok_and(|room| room.encryption_state().is_encrypted())
+    }
+
+    fn room(&self, room: &RoomId) -> Result<matrix_sdk::Room, Error> {
+        self.client
+            .get_room(room)
+            .ok_or_else(|| Error::Unavailable("the room has not synced yet".to_owned()))
+    }
+
+    pub(super) async fn send(
+        &self,
+        room: &RoomId,
+        kind: &str,
+        content: &Object,
+        txn: &str,
+    ) -> Result<OwnedEventId, Error> {
+        // The SDK would fall back to plain text if it had missed the room's encryption event.
+        if !self.is_encrypted(room) {
+            return Err(Error::Unavailable("the room's encryption has not synced yet".to_owned()));
+        }
+        let content = serde_json::value::to_raw_value(content)?;
+        Ok(self
+            .room(room)?
+            .send_raw(kind, content)
+            .with_transaction_id(txn.into())
+            .await?
+            .response
+            .event_id)
+    }
+
+    /// Returns the `file` object of an attachment.
+    pub(super) async fn upload(&self, mut bytes: &[u8]) -> Result<Value, Error> {
+        Ok(serde_json::to_value(self.client.upload_encrypted_file(&mut bytes).await?)?)
+    }
+
+    /// `None` while the key has not arrived.
+    pub async fn decrypt(&self, room: &RoomId, event: &Event) -> Option<Event> {
+        let json = json!({
+            "type": event.kind, "event_id": event.id, "sender": event.sender,
+            "origin_server_ts": event.sent, "content": event.content, "unsigned": event.unsigned,
+        });
+        let raw = Raw::new(&json).ok()?.cast_unchecked();
+        let decrypted = self.room(room).ok()?.decrypt_event(&raw, None).await.ok()?;
+        read(&decrypted).filter(|decrypted| decrypted.kind != event.kind)
+    }
+}
+
+/// The sender wrote all that is inside an encrypted event, so none of it may pass for room state.
+pub(super) fn read(event: &TimelineEvent) -> Option<Event> {
+    let mut parsed = Event::parse(event.raw().json().get())?;
+    if matches!(event.kind, TimelineEventKind::Decrypted(_)) {
+        parsed.state_key = None;
+        parsed.redacts = None;
+        parsed.unsigned.remove("redacted_because");
+    }
+    Some(parsed)
+}

@@ -1,0 +1,24 @@
+//! The homeserver: login, sync, reads, and the one writer.
+//!
+//! matrix-sdk runs sync and encryption. Other requests go through `Api` as raw JSON, because the
+//! typed ones drop malformed events and hold a large room's state in memory twice.
+
+mod api;
+mod crypto;
+mod error;
+mod gate;
+mod login;
+mod read;
+mod sync;
+mod write;
+mod writer;
+
+pub use api::Api;
+pub use crypto::Crypto;
+pub use error::Error;
+pub use gate::{Priority, Rush, Ticket};
+pub use login::{LoginError, Session, address, connect, reach};
+pub use read::{EventReport, events_in};
+pub use sync::{Batch, Invite, POLL, RoomUpdate};
+pub use write::{Change, Write};
+pub use writer::Writer;

@@ -1,0 +1,136 @@
+//! Everything that the bot asks the homeserver, apart from sync.
+
+use reqwest::Method;
+use ruma::{EventId, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::api::with_retries;
+use super::{Api, Error};
+use crate::event::{Event, Object};
+use crate::reference::RoomRef;
+use crate::time::Timestamp;
+
+/// The events in a JSON array, parsed one at a time.
+pub fn events_in(json: &[u8]) -> Result<impl Iterator<Item = Event>, serde_json::Error> {
+    let raw: Vec<&RawValue> = serde_json::from_slice(json)?;
+    Ok(raw.into_iter().filter_map(|event| Event::parse(event.get())))
+}
+
+/// A step back through a room's history.
+pub struct Page {
+    /// Newest first.
+    pub events: Vec<Event>,
+    /// Where to go on, unless this is the end.
+    pub next: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct EventReport {
+    pub id: u64,
+    pub received_ts: Timestamp,
+    pub room_id: OwnedRoomId,
+    pub event_id: OwnedEventId,
+    /// Who reported it.
+    pub user_id: OwnedUserId,
+    pub sender: OwnedUserId,
+    pub reason: Option<String>,
+}
+
+fn or_none<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Refused { code, .. }) if code == "M_NOT_FOUND" => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Api {
+    /// A room's whole state, for `events_in`. A large room takes its server a while.
+    pub async fn state(&self, room: &RoomId) -> Result<Vec<u8>, Error> {
+        let request = || {
+            self.client(Method::GET, &["rooms", room.as_str(), "state"], &[])
+                .timeout(6 * self.timeout)
+        };
+        with_retries(|| async {
+            let bytes = request().bytes().await?;
+            // A cut-off reply is worth another try, and this check costs no parsing.
+            match bytes.trim_ascii() {
+                [b'[', .., b']'] => Ok(bytes),
+                _ => Err(Error::Unavailable("the room's state arrived incomplete".to_owned())),
+            }
+        })
+        .await
+    }
+
+    pub async fn state_content(
+        &self,
+        room: &RoomId,
+        kind: &str,
+        key: &str,
+    ) -> Result<Option<Object>, Error> {
+        or_none(self.get(&["rooms", room.as_str(), "state", kind, key], &[]).await)
+    }
+
+    pub async fn event(&self, room: &RoomId, event: &EventId) -> Result<Option<Event>, Error> {
+        let raw: Option<Box<RawValue>> =
+            or_none(self.get(&["rooms", room.as_str(), "event", event.as_str()], &[]).await)?;
+        Ok(raw.and_then(|raw| Event::parse(raw.get())))
+    }
+
+    /// Pages backwards from `from`, or from the newest event, and no further than `to`.
+    pub async fn history(
+        &self,
+        room: &RoomId,
+        from: Option<&str>,
+        to: Option<&str>,
+        filter: &Value,
+    ) -> Result<Page, Error> {
+        let filter = filter.to_string();
+        let mut query = vec![("dir", "b"), ("limit", "200"), ("filter", &filter)];
+        query.extend(from.map(|from| ("from", from)).into_iter().chain(to.map(|to| ("to", to))));
+        let reply: Object = self.get(&["rooms", room.as_str(), "messages"], &query).await?;
+        Ok(Page {
+            events: events_in(reply.raw("chunk").unwrap_or_default().as_bytes())?.collect(),
+            next: reply.text("end").filter(|end| Some(end.as_str()) != from),
+        })
+    }
+
+    /// `{}` if it was never set.
+    pub async fn account_data(&self, user: &UserId, kind: &str) -> Result<Value, Error> {
+        let content = or_none(self.get(&["user", user.as_str(), "account_data", kind], &[]).await)?;
+        Ok(content.unwrap_or_else(|| Value::Object(Default::default())))
+    }
+
+    /// The room's ID, and a reference by ID with servers to join it through.
+    pub async fn resolve(&self, room: &RoomRef) -> Result<(OwnedRoomId, RoomRef), Error> {
+        let mut via = room.via.clone();
+        let id = match room.id() {
+            Some(id) => id,
+            None => {
+                let reply: Object =
+                    self.get(&["directory", "room", room.name.as_str()], &[]).await?;
+                via.extend(reply.items("servers").into_iter().take(3));
+                serde_json::from_str(reply.raw("room_id").unwrap_or_default())?
+            }
+        };
+        via.extend(room.name.server_name().map(ToOwned::to_owned));
+        via.sort();
+        via.dedup();
+        Ok((id.clone(), RoomRef::new(&id, via)))
+    }
+
+    pub async fn joined_rooms(&self) -> Result<Vec<OwnedRoomId>, Error> {
+        Ok(self.get::<Object>(&["joined_rooms"], &[]).await?.items("joined_rooms"))
+    }
+
+    /// Synapse's abuse reports, newest first, and the offset of the next page.
+    pub async fn event_reports(&self, from: u64) -> Result<(Vec<EventReport>, Option<u64>), Error> {
+        let query = [("dir", "b"), ("limit", "50"), ("from", &from.to_string())];
+        let reply: Object = self
+            .request(Method::GET, "_synapse/admin/v1/event_reports", &[], &query)
+            .parse()
+            .await?;
+        Ok((reply.items("event_reports"), reply.get("next_token").filter(|next| *next > from)))
+    }
+}

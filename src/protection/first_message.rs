@@ -1,0 +1,56 @@
+//! A newcomer whose first message is an image or a link.
+
+use ruma::{OwnedRoomId, OwnedUserId};
+
+use super::{Declaration, Options, Protection, Seen, Setting, Verdict, media, text};
+use crate::event::Object;
+use crate::recent::Recent;
+
+pub static DECLARATION: Declaration = Declaration {
+    name: "first-message",
+    about: "A newcomer's first message is an image or a link.",
+    stored: &[
+        ("FirstMessageIsImageProtection", "types=image"),
+        ("FirstMessageIsLinkProtection", "types=link"),
+    ],
+    settings: &[
+        Setting::words(
+            "types",
+            &["image", "link"],
+            "image link",
+            "image (videos too), link, or both",
+        ),
+        Setting::action("ban"),
+    ],
+    counts: true,
+    make: || Box::<FirstMessage>::default(),
+};
+
+/// Those who joined and have not spoken. Whoever is forgotten counts as having spoken.
+#[derive(Default)]
+struct FirstMessage(Recent<(OwnedRoomId, OwnedUserId), ()>);
+
+fn has_link(content: &Object) -> bool {
+    let written = text::normalise(&format!("{} {}", text::body(content), text::html(content)));
+    // A pill for a user is a mention.
+    let written =
+        written.replace("https://matrix.to/#/@", "").replace("https://matrix.to/#/%40", "");
+    written.contains("http://") || written.contains("https://") || text::has_word(&written, "www.")
+}
+
+impl Protection for FirstMessage {
+    fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict> {
+        let key = (seen.room.to_owned(), seen.event.sender.clone());
+        if seen.event.is_join() {
+            self.0.insert(key, ());
+            return None;
+        }
+        let contents = seen.contents();
+        contents.first().and_then(|_| self.0.remove(&key))?;
+        let is = |wanted: &String| match wanted.as_str() {
+            "link" => contents.iter().any(has_link),
+            _ => media::types(seen).iter().any(|found| ["image", "video"].contains(found)),
+        };
+        options.list("types").iter().any(is).then(|| seen.verdict(options.action()))
+    }
+}

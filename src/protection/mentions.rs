@@ -1,0 +1,59 @@
+//! Messages that ping too many people.
+
+use std::collections::BTreeSet;
+
+use ruma::OwnedUserId;
+
+use super::{Action, Declaration, Options, Protection, Seen, Setting, Verdict, span, text};
+use crate::event::Object;
+use crate::recent::{Recent, Window};
+use crate::reference::Reference;
+
+pub static DECLARATION: Declaration = Declaration {
+    name: "mentions",
+    about: "Messages that mention too many people are redacted, and a repeat is punished.",
+    stored: &[("MentionSpam", ""), ("MentionLimitProtection", "max_mentions=3")],
+    settings: &[
+        Setting::number("max_mentions", "10", "the most that one message may have")
+            .stored_as("maxMentions"),
+        Setting::number("room_counts_as", "1", "how many mentions `@room` is worth"),
+        Setting::number("repeat_minutes", "60", "how soon a second one is a repeat"),
+        Setting::action("ban"),
+    ],
+    counts: false,
+    make: || Box::<Mentions>::default(),
+};
+
+#[derive(Default)]
+struct Mentions(Recent<OwnedUserId, Window>);
+
+/// Each user counts once, however they are mentioned.
+fn count(content: &Object, room_counts_as: usize) -> usize {
+    let declared = content.object("m.mentions");
+    let mut users: BTreeSet<OwnedUserId> = declared.items("user_ids").into_iter().collect();
+    let mut room = declared.get("room") == Some(true);
+    let written = format!("{} {}", text::body(content), text::html(content));
+    for word in written.split(|c: char| c.is_whitespace() || "\"'<>(),;".contains(c)) {
+        let word = word.trim_end_matches(['.', ':', '!', '?']);
+        room |= word == "@room";
+        if let Some(Reference::User(user)) = Reference::parse(word) {
+            users.insert(user);
+        }
+    }
+    users.len() + if room { room_counts_as } else { 0 }
+}
+
+impl Protection for Mentions {
+    fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict> {
+        let most = seen
+            .contents()
+            .iter()
+            .map(|content| count(content, options.number("room_counts_as")))
+            .max()?;
+        (most > options.number("max_mentions")).then(|| {
+            let earlier = self.0.entry(seen.event.sender.clone());
+            let repeat = earlier.exceeds((), seen.now, span(options.number("repeat_minutes")), 1);
+            seen.verdict(if repeat { options.action() } else { Action::Redact })
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! All that the protections caught and did, from the first catch until it has been quiet a while.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
+use serde::{Deserialize, Serialize};
+
+use crate::host::Host;
+use crate::plan::sanction::Sanction;
+use crate::policy::{Entity, ListId};
+use crate::time::{MINUTE, Timestamp};
+
+/// What `undo` takes back.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Deeds {
+    pub sanctions: BTreeSet<(Sanction, OwnedRoomId, OwnedUserId)>,
+    pub rules: BTreeSet<(ListId, Entity)>,
+    pub lockdowns: BTreeSet<OwnedRoomId>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Raid {
+    pub began: Timestamp,
+    pub last: Timestamp,
+    /// The message that is edited as the raid grows.
+    pub card: Option<OwnedEventId>,
+    pub rooms: BTreeSet<OwnedRoomId>,
+    pub accounts: BTreeSet<OwnedUserId>,
+    /// The established members among them.
+    pub established: BTreeSet<OwnedUserId>,
+    /// How often each protection gave a verdict.
+    pub tripped: BTreeMap<String, usize>,
+    pub deeds: Deeds,
+    pub redactions: usize,
+    pub warnings: usize,
+    pub reported: usize,
+    /// The limit on removing established members was reached.
+    pub held: bool,
+    pub failure: Option<String>,
+    pub undone: bool,
+}
+
+impl Raid {
+    pub const MAX_ACCOUNTS: usize = 50_000;
+
+    pub fn is_over(&self, now: Timestamp) -> bool {
+        self.undone
+            || now.since(self.last) > 10 * MINUTE
+            || self.accounts.len() >= Self::MAX_ACCOUNTS
+    }
+
+    /// Notes a catch, and returns whether it may be acted on. As with rules, only so many
+    /// established members are touched without a moderator.
+    pub fn admit(
+        &mut self,
+        room: &RoomId,
+        user: &UserId,
+        established: bool,
+        reports_only: bool,
+        limit: usize,
+    ) -> bool {
+        self.rooms.insert(room.to_owned());
+        let is_new = self.accounts.insert(user.to_owned());
+        if reports_only {
+            self.reported += usize::from(is_new);
+            return false;
+        }
+        let over =
+            established && !self.established.contains(user) && self.established.len() >= limit;
+        self.held |= over;
+        self.established.extend((established && !over).then(|| user.to_owned()));
+        !over
+    }
+
+    /// How many accounts each server has in it.
+    pub fn servers(&self) -> BTreeMap<Host, usize> {
+        let mut servers = BTreeMap::new();
+        for user in &self.accounts {
+            *servers.entry(Host::of(user)).or_default() += 1;
+        }
+        servers
+    }
+}

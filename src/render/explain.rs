@@ -1,0 +1,106 @@
+//! Answers to `why` and `history`.
+
+use super::{Line, Message, count, entity, few, guard, list, name, room, rule, say};
+use crate::acl::Verdict;
+use crate::plan::World;
+use crate::plan::explain::{Explanation, Outcome, Treatment};
+use crate::policy::Rule;
+use crate::room::{BannedBy, Membership};
+use crate::settings::Expiry;
+use crate::store::{Happening, Record};
+
+/// Why a rule does not simply apply.
+pub fn remark(world: &World, outcome: &Outcome) -> Option<Line> {
+    Some(match outcome {
+        Outcome::Guarded(standing) if standing.applies() => return None,
+        Outcome::Guarded(standing) => guard::standing(standing),
+        Outcome::Exempt(by) => say!("overruled by the exemption for {}", entity(world, by)),
+        Outcome::ReportOnly => say!("report only"),
+        Outcome::OutOfScope => say!("outside the list's scope"),
+        Outcome::OnSight => say!("enforced on sight"),
+    })
+}
+
+/// A rule, with a word on its fate if it does not simply apply.
+pub fn rule_in_short(world: &World, found: &Rule) -> Line {
+    let fate =
+        remark(world, &crate::plan::explain::outcome(world, found, found.entity.text(), None));
+    rule(world, found).then(fate.map_or_else(Line::default, |fate| say!("– {}", fate)))
+}
+
+/// A rule with its list, author, time and fate.
+pub fn rule_in_full(world: &World, found: &Rule, outcome: &Outcome) -> Line {
+    let expiry = world.settings.expiries.get(&Expiry::key(&found.list, &found.entity));
+    let parts = [
+        Some(say!("{} in {}", rule(world, found), list(world, &found.list))),
+        found.author.as_ref().map(|author| say!("by {} on {}", author, found.written)),
+        expiry.map(|expiry| say!("until {}", expiry.at)),
+        remark(world, outcome),
+    ];
+    Line::join(parts.into_iter().flatten(), ", ")
+}
+
+pub fn treatment(world: &World, treatment: &Treatment) -> Line {
+    let whose = if treatment.by_bot { "the bot's" } else { "the room's own" };
+    let acl = match &treatment.verdict {
+        None => say!("Allowed: there is no ACL."),
+        Some(Verdict::Allowed(entry)) => say!("Allowed by the ACL entry {}.", Line::code(entry)),
+        Some(Verdict::Denied(entry)) => {
+            say!("Denied by {} ACL entry {}.", whose, name(world, entry))
+        }
+        Some(Verdict::IpLiteral) => say!("Denied: the ACL allows no IP addresses."),
+        Some(Verdict::NotAllowed) => say!("Denied: it is not on the ACL's allow list."),
+    };
+    let member = treatment.membership.map(|membership| match membership {
+        Membership::Joined => say!("Joined."),
+        Membership::Invited => say!("Invited."),
+        Membership::Knocking => say!("Knocking."),
+        Membership::Banned(BannedBy::Rule) => say!("Banned for a rule."),
+        Membership::Banned(BannedBy::Returning) => say!("Banned for coming back."),
+        Membership::Banned(BannedBy::Bot) => say!("Banned by the bot, not for a rule."),
+        Membership::Banned(BannedBy::Person) => say!("Banned by a person."),
+    });
+    let pending = treatment.pending.then(|| {
+        say!("A rule bans it all the same; `!svalinn acl <room>` shows why the ACL lacks it.")
+    });
+    Line::join([member, Some(acl), pending].into_iter().flatten(), " ")
+}
+
+pub fn why(world: &World, explanation: &Explanation) -> Message {
+    let rules =
+        explanation.rules.iter().map(|(found, outcome)| rule_in_full(world, found, outcome));
+    let rooms = explanation.rooms.iter().map(|(how, ids)| {
+        say!("{}: {}", few(ids.iter().map(|id| room(world, id))), treatment(world, how))
+    });
+    Message::default()
+        .lines(explanation.rules.is_empty().then(|| say!("No rule matches.")))
+        .section(say!("Rules").strong(), rules)
+        .section(say!("Rooms").strong(), rooms)
+}
+
+pub fn record(world: &World, record: &Record) -> Line {
+    let what = match &record.what {
+        Happening::Listed(id) => say!("listed in {}", list(world, id)),
+        Happening::Unlisted(id) => say!("unlisted from {}", list(world, id)),
+        Happening::Acl { blocked, unblocked } => {
+            say!("ACL changed ({} blocked, {} unblocked)", count(*blocked, "server"), unblocked)
+        }
+        Happening::Kicked => say!("kicked"),
+        Happening::Banned => say!("banned"),
+        Happening::Unbanned => say!("unbanned"),
+        Happening::Approved => say!("approved"),
+        Happening::Rejected => say!("rejected"),
+        Happening::Exempted => say!("exempted"),
+        Happening::Unexempted => say!("no longer exempt"),
+        Happening::LockedDown => say!("locked down"),
+        Happening::Unlocked => say!("unlocked"),
+    };
+    let parts = [
+        Some(say!("{}:", record.at)),
+        Some(few(record.names.iter().map(|text| name(world, text)))),
+        Some(what),
+        record.room.as_ref().map(|id| say!("in {}", room(world, id))),
+        record.by.as_ref().map(|by| say!("by {}", name(world, by))),
+    ];
+    Line::join(parts.into_iter().flatten(), " ")
+}

@@ -1,0 +1,56 @@
+//! What happened, for the `history` command.
+
+use ruma::{OwnedRoomId, OwnedUserId};
+use serde::{Deserialize, Serialize};
+
+use super::{Store, Table};
+use crate::policy::ListId;
+use crate::time::Timestamp;
+
+const MAX_RECORDS: usize = 50_000;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Happening {
+    Listed(ListId),
+    Unlisted(ListId),
+    Acl { blocked: usize, unblocked: usize },
+    Kicked,
+    Banned,
+    Unbanned,
+    Approved,
+    Rejected,
+    Exempted,
+    Unexempted,
+    LockedDown,
+    Unlocked,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub at: Timestamp,
+    pub what: Happening,
+    pub room: Option<OwnedRoomId>,
+    /// The entities concerned, or the first few. Never a takedown's.
+    pub names: Vec<String>,
+    pub by: Option<OwnedUserId>,
+}
+
+impl Store {
+    pub fn record(&self, record: &Record) {
+        let last = self.tree(Table::History).and_then(|tree| self.check(tree.last())).flatten();
+        let serial = last
+            .and_then(|(key, _)| str::from_utf8(&key).ok()?.parse().ok())
+            .map_or(0, |n: usize| n + 1);
+        self.put(Table::History, &format!("{serial:012}"), record);
+        if let Some(stale) = serial.checked_sub(MAX_RECORDS) {
+            self.remove(Table::History, &format!("{stale:012}"));
+        }
+    }
+
+    /// Newest first.
+    pub fn history(&self) -> impl Iterator<Item = Record> {
+        let rows = self.tree(Table::History).map(|tree| tree.iter().rev());
+        self.read(Table::History, rows).map(|(_, record)| record)
+    }
+}

@@ -1,0 +1,188 @@
+//! The data folder: a sled database of JSON values, beside the login and the encryption keys.
+
+mod folder;
+mod history;
+mod rooms;
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+
+pub use folder::{StoreError, set_aside, write_private};
+pub use history::{Happening, Record};
+pub use rooms::{AclVersion, RoomRecord};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tracing::{error, warn};
+
+/// What is stored, and by which key. The names are part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Table {
+    /// Single values, by name.
+    Meta,
+    /// A `RoomRecord` by room ID.
+    Rooms,
+    /// ACLs and sets of entries by digest, so that rooms share them.
+    Blobs,
+    /// The last known rules by list.
+    Lists,
+    /// When each command was taken up, by event ID.
+    Handled,
+    /// Open questions by event ID.
+    Prompts,
+    /// When the bot saw a join, by room and user.
+    Joins,
+    /// Whose events are being redacted, by room and user.
+    Redactions,
+    /// Abuse reports by event ID.
+    Reports,
+    /// Leaked events by room ID.
+    Leaks,
+    /// A `Record` by serial number.
+    History,
+}
+
+impl Table {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Meta => "meta",
+            Self::Rooms => "rooms",
+            Self::Blobs => "blobs",
+            Self::Lists => "lists",
+            Self::Handled => "handled",
+            Self::Prompts => "prompts",
+            Self::Joins => "joins",
+            Self::Redactions => "redactions",
+            Self::Reports => "reports",
+            Self::Leaks => "leaks",
+            Self::History => "history",
+        }
+    }
+}
+
+/// A failed write does not stop enforcement. It is remembered, and `fault` makes it loud.
+pub struct Store {
+    db: sled::Db,
+    folder: PathBuf,
+    fault: RefCell<Option<String>>,
+    /// Where a damaged database was moved to when this one was opened.
+    pub set_aside: Option<PathBuf>,
+    _lock: std::fs::File,
+}
+
+impl Store {
+    pub fn open(folder: &Path) -> Result<Self, StoreError> {
+        let lock = folder::claim(folder)?;
+        let (db, set_aside) = folder::open_database(folder)?;
+        Ok(Self {
+            db,
+            folder: folder.to_owned(),
+            fault: RefCell::default(),
+            set_aside,
+            _lock: lock,
+        })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Whether a bot has ever got as far as running with this folder.
+    pub fn has_synced(&self) -> bool {
+        self.has(Table::Meta, "position")
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.fault.borrow().clone()
+    }
+
+    fn check<T>(&self, result: sled::Result<T>) -> Option<T> {
+        let note = |cause: &sled::Error| {
+            if self.fault.replace(Some(cause.to_string())).is_none() {
+                error!(%cause, "the data folder failed; free some space or mend it, then restart");
+            }
+        };
+        result.inspect_err(note).ok()
+    }
+
+    fn tree(&self, table: Table) -> Option<sled::Tree> {
+        self.check(self.db.open_tree(table.name()))
+    }
+
+    fn decode<T: DeserializeOwned>(table: Table, bytes: &[u8]) -> Option<T> {
+        let skip = |cause: &serde_json::Error| {
+            warn!(table = table.name(), line = cause.line(), "skipping a damaged record")
+        };
+        serde_json::from_slice(bytes).inspect_err(skip).ok()
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, table: Table, key: &str) -> Option<T> {
+        Self::decode(table, &self.check(self.tree(table)?.get(key))??)
+    }
+
+    pub fn has(&self, table: Table, key: &str) -> bool {
+        self.tree(table).and_then(|tree| self.check(tree.contains_key(key))) == Some(true)
+    }
+
+    pub fn put(&self, table: Table, key: &str, value: &(impl Serialize + ?Sized)) {
+        let Some((tree, bytes)) = self.tree(table).zip(serde_json::to_vec(value).ok()) else {
+            return;
+        };
+        if self.check(tree.get(key)).flatten().is_none_or(|stored| stored != bytes) {
+            self.check(tree.insert(key, bytes));
+        }
+    }
+
+    pub fn remove(&self, table: Table, key: &str) {
+        self.tree(table).and_then(|tree| self.check(tree.remove(key)));
+    }
+
+    /// In order of key.
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        prefix: &str,
+    ) -> impl Iterator<Item = (String, T)> + use<'_, T> {
+        self.read(table, self.tree(table).map(|tree| tree.scan_prefix(prefix)))
+    }
+
+    fn read<T: DeserializeOwned, I>(
+        &self,
+        table: Table,
+        rows: Option<I>,
+    ) -> impl Iterator<Item = (String, T)> + use<'_, T, I>
+    where
+        I: Iterator<Item = sled::Result<(sled::IVec, sled::IVec)>>,
+    {
+        rows.into_iter().flatten().map_while(|row| self.check(row)).filter_map(
+            move |(key, value)| {
+                Some((String::from_utf8_lossy(&key).into_owned(), Self::decode(table, &value)?))
+            },
+        )
+    }
+
+    pub fn retain<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        mut keep: impl FnMut(&str, &T) -> bool,
+    ) {
+        let stale: Vec<String> = self
+            .scan(table, "")
+            .filter(|(key, value)| !keep(key, value))
+            .map(|(key, _)| key)
+            .collect();
+        for key in stale {
+            self.remove(table, &key);
+        }
+    }
+
+    /// Returns once everything written so far is on disk.
+    pub async fn flush(&self) {
+        let db = self.db.clone();
+        if let Ok(result) = tokio::task::spawn_blocking(move || db.flush()).await {
+            self.check(result);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,54 @@
+use std::fs;
+
+use super::*;
+use crate::acl::Pool;
+use crate::plan::Ledger;
+use crate::testing::room_id;
+
+#[test]
+fn rooms_share_one_copy_of_their_entries_and_unused_copies_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    for entry in ["old.example", "new.example"] {
+        let ledger = Ledger { owned: vec![entry.into()].into(), ..Ledger::default() };
+        for room in ["a", "b"] {
+            store.put_room(&room_id(room), Some(&ledger), &RoomRecord::default());
+        }
+    }
+    store.drop_unused_blobs();
+    assert_eq!(store.scan::<serde_json::Value>(Table::Blobs, "").count(), 1);
+    let rooms = store.rooms(&mut Pool::default());
+    assert_eq!(
+        rooms.iter().filter(|room| room.1.as_ref().unwrap().owned.contains("new.example")).count(),
+        2
+    );
+}
+
+#[test]
+fn a_second_instance_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let _first = Store::open(folder.path()).unwrap();
+    assert!(matches!(Store::open(folder.path()), Err(StoreError::InUse(_))));
+}
+
+#[test]
+fn a_newer_folder_is_refused_and_left_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("FORMAT"), "2\n").unwrap();
+    assert!(matches!(Store::open(folder.path()), Err(StoreError::Newer(_, 2))));
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+}
+
+#[test]
+fn a_damaged_database_is_set_aside() {
+    for file in ["db/conf", "db/db"] {
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir(folder.path().join("db")).unwrap();
+        fs::write(folder.path().join("FORMAT"), "1\n").unwrap();
+        fs::write(folder.path().join(file), [0x5a; 4096]).unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        assert!(store.set_aside.as_ref().unwrap().join(&file[3..]).exists());
+        store.put(Table::Meta, "key", &1);
+        assert_eq!(store.get(Table::Meta, "key"), Some(1));
+    }
+}
