@@ -17,6 +17,9 @@ mod monitor;
 mod outcome;
 mod plan;
 mod policy;
+#[cfg(feature = "probe")]
+#[doc(hidden)]
+pub mod probe;
 mod problem;
 mod protection;
 mod recent;

@@ -11,7 +11,7 @@ use crate::acl::{Acl, Diff, Entries, MAX_CONTENT_BYTES};
 use crate::engine::{account, acl_log};
 use crate::host::Host;
 use crate::plan::sanction::concern;
-use crate::plan::{Concern, Draft, Focus, plan, preview};
+use crate::plan::{Breakage, Concern, Draft, Focus, plan, preview};
 use crate::policy::{Entity, Kind};
 use crate::render::{self, Line, Message, count, guard, outcome, say};
 use crate::room::Ability;
@@ -208,8 +208,9 @@ async fn edit(
 fn guards(call: &Call, room: &RoomId, acl: &Acl) -> Option<Concern> {
     let world = call.bot.world();
     let state = world.rooms.get(room)?;
-    let is_shut_out =
-        |host: &Host| !acl.allows(host) && state.current_acl().is_none_or(|now| now.allows(host));
+    // A broken ACL denies everyone, and nobody has been removed for it.
+    let now = state.current_acl().filter(|_| Breakage::in_room(&world, state).is_none());
+    let is_shut_out = |host: &Host| !acl.allows(host) && now.is_none_or(|now| now.allows(host));
     let members = state
         .members
         .present_hosts()
@@ -265,13 +266,16 @@ async fn rollback(mut call: Call) -> Outcome {
 }
 
 async fn server(call: &Call, word: &str) -> Result<Entity, Refusal> {
-    let entity = call.entity(word.trim_end_matches(','), Some(Kind::Server)).await?;
+    let entity = call.entity(word, Some(Kind::Server)).await?;
     if entity.is_hashed() { Err(wrong(say!("An ACL cannot hold a hash."))) } else { Ok(entity) }
 }
 
 async fn deny(mut call: Call) -> Outcome {
     let word = call.word();
-    let (entity, Base { room, acl, owned }) = (server(&call, &word).await?, base(&mut call).await?);
+    let (entity, Base { room, acl, .. }) = (server(&call, &word).await?, base(&mut call).await?);
+    // The ledger may claim an entry that the ACL does not hold.
+    let owned =
+        call.bot.world().ledgers.get(&room).map(|ledger| ledger.owned.clone()).unwrap_or_default();
     let taken_over =
         owned.contains(entity.text()).then(|| owned.filter(|entry| entry != &**entity.text()));
     let worry = entity.is_sweeping().then(|| guard::concern(&Concern::Sweeping));
@@ -310,20 +314,13 @@ async fn undeny(mut call: Call) -> Outcome {
     let listed = mended.as_ref().is_some_and(|entity| {
         call.bot.world().banning(Kind::Server, entity.text(), &room).is_some()
     });
-    match edit(
-        &call,
-        &room,
-        acl.with_deny(acl.deny().iter().filter(|entry| !is_it(entry)).cloned()),
-        None,
-        None,
-    )
-    .await
-    {
-        Ok(super::Reply::Done(message)) if listed => {
-            done(message.line(say!("⚠️ A list bans that server too, so it stays denied.")))
-        }
-        other => other,
-    }
+    let note = if listed {
+        say!("⚠️ A list bans that server too, so it stays denied.")
+    } else {
+        Line::default()
+    };
+    let without_it = acl.with_deny(acl.deny().iter().filter(|entry| !is_it(entry)).cloned());
+    Ok(edit(&call, &room, without_it, None, None).await?.and(note))
 }
 
 async fn adopt(mut call: Call) -> Outcome {
@@ -336,13 +333,9 @@ async fn adopt(mut call: Call) -> Outcome {
     let worry = (lifted > 0).then(|| {
         say!("no list names {} of them. `!svalinn import` makes rules of those first", lifted)
     });
-    match edit(&call, &room, acl.with_deny(all.iter().cloned()), Some(all), worry).await {
-        Ok(super::Reply::Done(message)) if call.flag("preview").is_none() => done(
-            Message::from(say!("The bot took over {}.", count(own.deny().len(), "entry")))
-                .then(message),
-        ),
-        other => other,
-    }
+    let reply = edit(&call, &room, acl.with_deny(all.iter().cloned()), Some(all), worry).await?;
+    let taken = say!("The bot took over {}.", count(own.deny().len(), "entry"));
+    Ok(if call.flag("preview").is_some() { reply } else { reply.and(taken) })
 }
 
 async fn release(mut call: Call) -> Outcome {
@@ -378,10 +371,7 @@ async fn release(mut call: Call) -> Outcome {
     if owned.iter().next().is_none() {
         return done(say!("The bot had added nothing.").then(off));
     }
-    match write(&call, &room, Draft { acl, confirmed: true, owned: None }).await {
-        Ok(super::Reply::Done(message)) => done(message.line(off)),
-        other => other,
-    }
+    Ok(write(&call, &room, Draft { acl, confirmed: true, owned: None }).await?.and(off))
 }
 
 async fn ip_literals(mut call: Call) -> Outcome {

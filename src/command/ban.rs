@@ -34,7 +34,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// The one reading of the words, or the question to ask.
-async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>, Refusal> {
+pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>, Refusal> {
     let kind = Kind::ALL.into_iter().find(|kind| call.flag(kind.name()).is_some());
     let (given_list, given_reason) =
         (call.flag("list").map(str::to_owned), call.flag("reason").map(str::to_owned));
@@ -81,7 +81,7 @@ fn spelled_out(call: &Call, verb: &str, reading: &Reading) -> Vec<String> {
     flags.extend(reading.list.as_ref().map(|list| ("list", list.to_string())));
     flags.extend((verb == "ban").then(|| ("reason", reading.reason.clone())));
     let flags = flags.into_iter().map(|(name, value)| format!("--{name}={value}"));
-    [verb.to_owned(), reading.entity.clone()].into_iter().chain(flags).collect()
+    verb.split(' ').map(str::to_owned).chain([reading.entity.clone()]).chain(flags).collect()
 }
 
 fn ask_which(call: &Call, verb: &str, question: Line, readings: &[Reading]) -> Reply {
@@ -196,8 +196,12 @@ async fn ban(mut call: Call) -> Outcome {
 
     // The end is saved before the rule, so that a crash cannot make a temporary ban permanent.
     let (now, key) = (Timestamp::now(), Expiry::key(&list, &entity));
-    let expiry =
-        span.map(|span| Expiry { list: list.clone(), entity: entity.clone(), at: now + span });
+    let expiry = span.map(|span| Expiry {
+        list: list.clone(),
+        entity: entity.clone(),
+        slot: rule.slot(),
+        at: now + span,
+    });
     let earlier = bot.world().settings.expiries.get(&key).cloned();
     let set_expiry = |settings: &mut crate::settings::Settings, expiry: Option<Expiry>| match expiry
     {
@@ -302,6 +306,15 @@ async fn unban(mut call: Call) -> Outcome {
                 .collect::<Vec<_>>()
         });
     let own_entries: Vec<Line> = own_entries.collect();
+    let host = entity
+        .literal()
+        .and_then(|name| <&ruma::UserId>::try_from(name).ok())
+        .map(crate::host::Host::of);
+    let server_ban = host.and_then(|host| {
+        world
+            .protected_rooms()
+            .find_map(|room| world.banning(Kind::Server, host.as_str(), &room.id))
+    });
     let changed = !doomed.is_empty() || !tally.done.is_empty();
     let message = Message::from(if doomed.is_empty() {
         say!("No rule that the bot can remove matches {}.", name)
@@ -325,6 +338,13 @@ async fn unban(mut call: Call) -> Outcome {
             few(own_entries)
         )
     }))
+    .lines(server_ban.map(|rule| {
+        say!(
+            "⚠️ Their server is still banned: {} in {}.",
+            render::rule(&world, rule),
+            call.show_list(&rule.list)
+        )
+    }))
     .section(
         say!("⚠️ These rules still apply:"),
         remaining
@@ -337,7 +357,7 @@ async fn unban(mut call: Call) -> Outcome {
     Ok(Reply::Ask(
         message,
         vec![
-            Choice::new("✅", "yes", "exempt it from them", ["exempt", entity.text()]),
+            Choice::new("✅", "yes", "exempt it from them", ["exempt", kind.name(), entity.text()]),
             Choice::no("leave them"),
         ],
     ))

@@ -31,16 +31,12 @@ pub struct Word {
     pub near_list: Option<ListId>,
 }
 
-impl Word {
-    /// A bare word such as `spam` is a valid server name, but nobody means it as one.
-    fn is_entity(&self) -> bool {
-        let text = self.text.replace(['–', '—'], "--");
-        Reference::parse(&text).is_some()
-            || text.starts_with("sha256:")
-            || (text.contains(['.', '*', '[', '@'])
-                && !text.ends_with('.')
-                && Entity::guess(&text).is_ok())
-    }
+/// A bare word such as `spam` is a valid server name, but nobody means it as one.
+pub fn is_entity(word: &str) -> bool {
+    let text = super::call::bare(word).replace(['–', '—'], "--");
+    Reference::parse(&text).is_some()
+        || text.starts_with("sha256:")
+        || (text.contains(['.', '*', '[', '@']) && Entity::guess(&text).is_ok())
 }
 
 /// Every way to read the words. More than one means that the moderator must be asked.
@@ -54,7 +50,7 @@ pub fn readings(words: &[Word], kind: Option<Kind>) -> Result<Vec<Reading>, Unre
     // The entity at the start of `words`, with the kind that may stand before it.
     let entity_in = |words: &'_ [Word]| match words {
         [first, _, ..] if Kind::parse(&first.text).is_some() => Some((1, Kind::parse(&first.text))),
-        [first, ..] if first.is_entity() || (kind.is_some() && first.list.is_none()) => {
+        [first, ..] if is_entity(&first.text) || (kind.is_some() && first.list.is_none()) => {
             Some((0, kind))
         }
         _ => None,
@@ -77,7 +73,7 @@ pub fn readings(words: &[Word], kind: Option<Kind>) -> Result<Vec<Reading>, Unre
                 return Err(Unreadable::NoSuchList(next.text.clone()));
             }
             // A list that is not watched, then the entity.
-            Some(next) if next.is_entity() && RoomRef::parse(&entity.text).is_some() => {
+            Some(next) if is_entity(&next.text) && RoomRef::parse(&entity.text).is_some() => {
                 return Err(Unreadable::NoSuchList(entity.text.clone()));
             }
             next => {
@@ -86,7 +82,9 @@ pub fn readings(words: &[Word], kind: Option<Kind>) -> Result<Vec<Reading>, Unre
                     next.and_then(|next| next.near_list.as_ref())
                         .map(|list| reading(entity, kind, Some(list), &rest[1..])),
                 );
-                if let Some(other) = next.filter(|next| next.is_entity() && first.list.is_none()) {
+                if let Some(other) =
+                    next.filter(|next| is_entity(&next.text) && first.list.is_none())
+                {
                     found.push(reading(other, None, None, &rest[1..]));
                 }
             }

@@ -32,12 +32,18 @@ pub fn wrong(line: Line) -> Refusal {
     Refusal::Usage(line)
 }
 
+/// Without the full stop that a phone adds, or a list's comma. No name ends in either.
+pub fn bare(word: &str) -> &str {
+    word.trim_end_matches(['.', ','])
+}
+
 pub fn room_ref(word: &str) -> Result<RoomRef, Refusal> {
-    RoomRef::parse(word).ok_or_else(|| wrong(say!("`{}` is not a room ID, alias or link.", word)))
+    RoomRef::parse(bare(word))
+        .ok_or_else(|| wrong(say!("`{}` is not a room ID, alias or link.", word)))
 }
 
 pub fn user(word: &str) -> Result<OwnedUserId, Refusal> {
-    match Reference::parse(word) {
+    match Reference::parse(bare(word)) {
         Some(Reference::User(user)) => Ok(user),
         _ => Err(wrong(say!("`{}` is not a user ID such as `@name:example.org`.", word))),
     }
@@ -78,6 +84,11 @@ impl Call {
 
     pub fn working(&self, line: Line) {
         self.progress.replace(Some(line));
+    }
+
+    /// Shows progress through `total` members.
+    pub fn counting(&self, total: usize) -> impl Fn(usize) {
+        move |dealt| self.working(say!("Dealt with {} of {}.", dealt, total))
     }
 
     /// Shows `message` and asks whether to go ahead with this command as it is.
@@ -166,6 +177,7 @@ impl Call {
 
     /// The watched list that a word names, by shortcode, file, ID, alias or link.
     pub async fn find_list(&self, word: &str) -> Result<Option<ListId>, Refusal> {
+        let word = bare(word);
         if RoomRef::parse(word).is_some() {
             let id = self.room(word).await.ok().map(|room| ListId::from(&room));
             return Ok(id.filter(|id| self.bot.world().policy.list(id).is_some()));
@@ -204,8 +216,25 @@ impl Call {
         wrong(say!("`{}` is not a watched list.", word).then(known))
     }
 
+    /// The entity in the next word, which its kind may stand before. A bare word such as `spam` is
+    /// a valid server name, but is taken for one only after `server`.
+    pub async fn named_entity(&mut self) -> Result<Entity, Refusal> {
+        let has_more = self.arguments.words.len() > 1;
+        let kind = self
+            .arguments
+            .words
+            .pop_front_if(|word| has_more && Kind::parse(word).is_some())
+            .and_then(|word| Kind::parse(&word));
+        let word = self.word();
+        if kind.is_none() && !super::ban_order::is_entity(&word) {
+            return Err(wrong(say!("`{}` is not a user ID, server name, room or glob.", word)));
+        }
+        self.entity(&word, kind).await
+    }
+
     /// A user, server or room, or a glob of them. A pill means exactly its user.
     pub async fn entity(&self, word: &str, kind: Option<Kind>) -> Result<Entity, Refusal> {
+        let word = if self.flag("exact").is_some() { word } else { bare(word) };
         let text = match Reference::parse(word) {
             Some(Reference::User(user))
                 if kind.is_none_or(|kind| kind == Kind::User)

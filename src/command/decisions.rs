@@ -190,8 +190,8 @@ async fn reject(call: Call) -> Outcome {
 }
 
 async fn exempt(mut call: Call) -> Outcome {
-    let (word, reason) = (call.word(), call.rest().join(" ").chars().take(200).collect());
-    let (entity, bot) = (call.entity(&word, None).await?, &call.bot);
+    let entity = call.named_entity().await?;
+    let (reason, bot) = (call.rest().join(" ").chars().take(200).collect(), &call.bot);
     if entity.is_sweeping() && !call.arguments.confirmed {
         return call.confirm(say!("⚠️ {} covers all users or a whole top-level domain. Every list's bans on them would be lifted.", entity));
     }

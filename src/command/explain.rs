@@ -27,7 +27,7 @@ pub const COMMANDS: &[Command] = &[
     ),
     command!(
         "preview ban",
-        "<entity> [list…]",
+        "<entity> [list…] [--list <list>] [--user] [--server] [--room]",
         "Shows what a ban would change, and who would go.",
         preview_ban
     ),
@@ -98,16 +98,14 @@ async fn matching(mut call: Call) -> Outcome {
 }
 
 async fn preview_ban(mut call: Call) -> Outcome {
-    let (word, list) = (call.word(), call.optional());
-    let entity = call.entity(&word, None).await?;
-    let list = match list {
-        Some(list) => call.find_list(&list).await?,
-        None => super::ban::candidates(&call, entity.kind())
-            .await
-            .ok()
-            .filter(|lists| lists.len() == 1)
-            .and_then(|mut lists| lists.pop()),
+    let reading = match super::ban::read(&mut call, "preview ban").await? {
+        Ok(reading) => reading,
+        Err(question) => return Ok(question),
     };
+    let entity = call.entity(&reading.entity, reading.kind).await?;
+    let usual =
+        super::ban::candidates(&call, entity.kind()).await.ok().filter(|lists| lists.len() == 1);
+    let list = reading.list.or_else(|| usual?.pop());
     let list: ListId = list.unwrap_or_default();
     let preview = preview_rules(&call, &list, &[Rule::new(list.clone(), entity, "")])?;
     done(render::outcome::preview(&call.bot.world(), &preview))

@@ -65,7 +65,7 @@ pub async fn preview_list(
 ) -> Result<(ListId, RoomRef, usize, Preview), Refusal> {
     let room = room_ref(word)?;
     call.working(say!("Reading `{}`.", room.to_string()));
-    let (id, reference) = coverage::join(&call.bot, &room).await?;
+    let (id, reference) = coverage::join_list(&call.bot, &room).await?;
     let (list, entries) = (ListId::from(&id), load::rules_of(&call.bot, &id).await?);
     let size = entries.values().filter_map(Entry::rule).count();
     let preview =

@@ -46,15 +46,6 @@ pub const COMMANDS: &[Command] = &[
     command!("whois", "<user>", "Shows where a user is, since when, and which rules match.", whois),
 ];
 
-/// Acts on them all, showing progress.
-pub async fn act(call: &Call, targets: Vec<Target>, sanction: Sanction, reason: &str) -> Tally {
-    let total = targets.len();
-    sanction::apply_all(&call.bot, targets, sanction, reason, |dealt| {
-        call.working(say!("Dealt with {} of {}.", dealt, total))
-    })
-    .await
-}
-
 pub fn report(call: &Call, sanction: Sanction, tally: &Tally) -> Outcome {
     done_if(
         tally.failures.count == 0 && !tally.done.is_empty(),
@@ -94,7 +85,12 @@ async fn guarded(
             say!("⚠️ This needs a second look, as {}.", guard::concern(&worry)).then(what),
         );
     }
-    report(call, sanction, &act(call, targets, sanction, reason).await)
+    let progress = call.counting(targets.len());
+    report(
+        call,
+        sanction,
+        &sanction::apply_all(&call.bot, targets, sanction, reason, progress).await,
+    )
 }
 
 async fn kick(mut call: Call) -> Outcome {

@@ -84,6 +84,16 @@ enum Reply {
     Ask(Message, Vec<Choice>),
 }
 
+impl Reply {
+    /// Adds a line, unless the reply is a question.
+    fn and(self, line: Line) -> Self {
+        match self {
+            Self::Done(message) => Self::Done(message.line(line)),
+            question => question,
+        }
+    }
+}
+
 enum Refusal {
     /// The command's usage is shown under it.
     Usage(Line),

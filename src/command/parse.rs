@@ -37,7 +37,7 @@ const ABSENT: [&str; 24] = [
 /// Every command takes this, under any of these names.
 const CONFIRM: [&str; 3] = ["yes", "force", "no-confirm"];
 /// Flags of other bots that ask for what happens anyway.
-const IDLE: [&str; 3] = ["glob", "true", "invite"];
+const IDLE: [&str; 2] = ["glob", "true"];
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Arguments {

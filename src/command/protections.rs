@@ -175,11 +175,29 @@ async fn save(
     Ok(())
 }
 
-async fn set_mode(mut call: Call, mode: Mode) -> Outcome {
+async fn set_mode(mut call: Call, mut mode: Mode) -> Outcome {
     let typed = call.arguments.words.front().cloned().unwrap_or_default();
     let (index, protection, room) = target(&mut call).await?;
     if let Some(extra) = call.optional() {
         return Err(wrong(say!("`{}` is not a room.", extra)));
+    }
+    // Some of the other bots' names stand for part of a protection.
+    let part = protection
+        .stored
+        .iter()
+        .find(|(stored, _)| stored.eq_ignore_ascii_case(&typed))
+        .and_then(|(_, implied)| implied.strip_prefix("types="));
+    let switched_off = mode == Mode::Off;
+    if let Some(part) = part {
+        let now = protect::options(&call.bot, room.as_deref())[index].clone();
+        let mut types = if now.mode == Mode::Off { Vec::new() } else { now.list("types") };
+        types.retain(|kind| part.split(' ').all(|named| named != kind));
+        types.extend(part.split(' ').filter(|_| !switched_off).map(str::to_owned));
+        if switched_off && !types.is_empty() {
+            mode = now.mode;
+        }
+        save(&call, protection, room.as_ref(), "types", (!types.is_empty()).then(|| json!(types)))
+            .await?;
     }
     // The other bots' list is kept true as well, for moving back.
     if room.is_none() {
@@ -196,11 +214,16 @@ async fn set_mode(mut call: Call, mode: Mode) -> Outcome {
         let add = Vec::from_iter(
             named
                 .or(usual.map(|(stored, _)| *stored))
-                .filter(|_| mode == Mode::On)
+                .filter(|_| mode == Mode::On && !switched_off)
                 .map(str::to_owned),
         );
-        account::edit(&call.bot, PROTECTIONS, |name| mode != Mode::On && is_theirs(name), &add)
-            .await?;
+        account::edit(
+            &call.bot,
+            PROTECTIONS,
+            |name| (mode != Mode::On && is_theirs(name)) || (switched_off && named == Some(name)),
+            &add,
+        )
+        .await?;
     }
     save(&call, protection, room.as_ref(), "mode", Some(json!(mode.name()))).await?;
     done(details(&call, index, room.as_ref()))

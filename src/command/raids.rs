@@ -2,20 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ruma::OwnedRoomId;
+use ruma::{OwnedRoomId, OwnedUserId};
 
 use super::ban::{candidates, preview_rules};
 use super::call::{Call, span, wrong};
-use super::members::{act, describe, report, sweep_all};
+use super::members::{describe, report, sweep_all};
 use super::{Command, Outcome, Refusal, command, done, done_if, failed};
-use crate::engine::{lists, protect, redact, sanction, until};
+use crate::engine::{lists, protect, redact, sanction};
 use crate::host::Host;
+use crate::outcome::Tally;
 use crate::plan::sanction::{Sanction, Target};
 use crate::policy::{Entity, Kind, Rule};
 use crate::protection::{Deeds, Raid};
-use crate::render::{self, Message, count, few, guard, outcome, say};
-use crate::store::Table;
-use crate::time::{MINUTE, Timestamp};
+use crate::render::{self, Line, Message, count, few, guard, outcome, say};
+use crate::time::Timestamp;
 
 pub const COMMANDS: &[Command] = &[
     command!(
@@ -40,7 +40,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "raid ban",
         "",
-        "Bans the last raid's accounts wherever they are or were.",
+        "Bans the last raid's new accounts wherever they are or were.",
         ban_accounts
     ),
     command!(
@@ -52,9 +52,6 @@ pub const COMMANDS: &[Command] = &[
     command!("raid redact", "", "Redacts what the last raid's new accounts sent.", redact_raid),
     command!("raid undo", "", "Lifts the last raid's bans, mutes, rules and lockdowns.", undo_raid),
 ];
-
-/// Where the last `since` is kept for `undo`.
-const LAST_ACTION: &str = "last_action";
 
 fn joiners(call: &Call, rooms: &[OwnedRoomId], from: Timestamp, to: Timestamp) -> Vec<Target> {
     let world = call.bot.world();
@@ -143,12 +140,16 @@ async fn since(mut call: Call) -> Outcome {
     // Saved first, so that it can be undone even if the bot stops half way.
     let sanctions =
         targets.iter().map(|(room, user)| (sanction, room.clone(), user.clone())).collect();
-    call.bot.store.put(
-        Table::Meta,
-        LAST_ACTION,
-        &(Timestamp::now(), Deeds { sanctions, ..Deeds::default() }),
+    sanction::set_last_action(
+        &call.bot,
+        Some((Timestamp::now(), Deeds { sanctions, ..Deeds::default() })),
     );
     report(&call, sanction, &act(&call, targets, sanction, "Joined during a raid").await)
+}
+
+async fn act(call: &Call, targets: Vec<Target>, sanction: Sanction, reason: &str) -> Tally {
+    let progress = call.counting(targets.len());
+    sanction::apply_undoably(&call.bot, targets, sanction, reason, progress).await
 }
 
 async fn take_back(call: &Call, deeds: &Deeds) -> Outcome {
@@ -176,12 +177,11 @@ async fn take_back(call: &Call, deeds: &Deeds) -> Outcome {
 }
 
 async fn undo(call: Call) -> Outcome {
-    let raid = protect::raid(&call.bot).filter(|raid| !raid.undone);
-    match call.bot.store.get::<(Timestamp, Deeds)>(Table::Meta, LAST_ACTION) {
+    sanction::stop_undoable(&call.bot).await;
+    let raid = protect::raid(&call.bot).filter(|raid| !raid.deeds.is_empty());
+    match sanction::last_action(&call.bot) {
         Some((at, deeds)) if raid.as_ref().is_none_or(|raid| raid.last < at) => {
-            take_back(&call, &deeds)
-                .await
-                .inspect(|_| call.bot.store.remove(Table::Meta, LAST_ACTION))
+            take_back(&call, &deeds).await.inspect(|_| sanction::set_last_action(&call.bot, None))
         }
         _ if raid.is_some() => undo_raid(call).await,
         _ => Err(failed(say!("There is nothing to undo."))),
@@ -193,8 +193,7 @@ fn last_raid(call: &Call) -> Result<Raid, Refusal> {
 }
 
 async fn undo_raid(call: Call) -> Outcome {
-    protect::stand_down(&call.bot);
-    until(MINUTE, || !protect::is_busy(&call.bot)).await;
+    sanction::stop_undoable(&call.bot).await;
     let outcome = take_back(&call, &last_raid(&call)?.deeds).await;
     if outcome.is_ok() {
         protect::with_raid(&call.bot, |raid| (raid.undone, raid.deeds) = (true, Deeds::default()));
@@ -221,39 +220,73 @@ fn whereabouts(call: &Call, raid: &Raid) -> Vec<Target> {
     world.protected_rooms().flat_map(in_room).collect()
 }
 
+/// The raid's accounts that are established in any room. One catch does not make them raiders.
+fn regulars(call: &Call, raid: &Raid, targets: &[Target]) -> BTreeSet<OwnedUserId> {
+    let (world, now) = (call.bot.world(), Timestamp::now());
+    let is_established = |(room, user): &&Target| {
+        world
+            .rooms
+            .get(room)
+            .and_then(|room| room.members.get(user))
+            .is_some_and(|member| member.is_established(now))
+    };
+    targets
+        .iter()
+        .filter(is_established)
+        .map(|(_, user)| user)
+        .chain(&raid.established)
+        .cloned()
+        .collect()
+}
+
+/// Where the raid's new accounts are, and a word on the others.
+fn raiders(call: &Call) -> Result<(Vec<Target>, Line), Refusal> {
+    let raid = last_raid(call)?;
+    let mut targets = whereabouts(call, &raid);
+    let regulars = regulars(call, &raid, &targets);
+    targets.retain(|(_, user)| !regulars.contains(user));
+    let names = few(regulars.iter().map(|user| render::name(&call.bot.world(), user)));
+    Ok((
+        targets,
+        if regulars.is_empty() {
+            Line::default()
+        } else {
+            say!("Left alone, as they are established members: {}.", names)
+        },
+    ))
+}
+
 async fn ban_accounts(call: Call) -> Outcome {
-    let targets = whereabouts(&call, &last_raid(&call)?);
-    let what = describe(&call, Sanction::Ban, &targets);
-    call.for_real(what.clone())?;
-    let worry = crate::plan::sanction::concern(&call.bot.world(), &targets, Timestamp::now());
-    if let Some(worry) = worry.filter(|_| !call.arguments.confirmed) {
-        return call.confirm(
-            say!("⚠️ This needs a second look, as {}.", guard::concern(&worry)).then(what),
-        );
-    }
-    let tally = act(&call, targets, Sanction::Ban, "Took part in a raid").await;
+    let (targets, spared) = raiders(&call)?;
+    call.for_real(describe(&call, Sanction::Ban, &targets))?;
+    let is_free = |(room, user): &&Target| {
+        call.bot
+            .world()
+            .rooms
+            .get(room)
+            .is_some_and(|room| room.members.get(user).is_none_or(|member| member.is_present()))
+    };
+    // Noted first, so that it can be undone half way.
     protect::with_raid(&call.bot, |raid| {
         raid.undone = false;
         raid.deeds.sanctions.extend(
-            tally.done.iter().map(|(room, user)| (Sanction::Ban, room.clone(), user.clone())),
+            targets
+                .iter()
+                .filter(is_free)
+                .map(|(room, user)| (Sanction::Ban, room.clone(), user.clone())),
         );
     });
-    if tally.done.is_empty() && tally.failures.count == 0 {
-        return done(say!("They are all banned already."));
-    }
-    report(&call, Sanction::Ban, &tally)
+    let tally = act(&call, targets, Sanction::Ban, "Took part in a raid").await;
+    done_if(
+        tally.failures.count == 0,
+        outcome::tally(&call.bot.world(), Sanction::Ban, &tally).line(spared),
+    )
 }
 
 async fn redact_raid(call: Call) -> Outcome {
-    let raid = last_raid(&call)?;
-    let mut targets = whereabouts(&call, &raid);
-    // An established member's history is not the raid.
-    targets.retain(|(_, user)| !raid.established.contains(user));
-    call.for_real(say!(
-        "The bot would redact what {} sent.",
-        count(raid.accounts.len(), "account")
-    ))?;
-    sweep_all(&call, &targets, redact::DEFAULT_LIMIT).await
+    let (targets, spared) = raiders(&call)?;
+    call.for_real(say!("The bot would redact what the raid's new accounts sent."))?;
+    sweep_all(&call, &targets, redact::DEFAULT_LIMIT).await.map(|reply| reply.and(spared))
 }
 
 async fn ban_servers(mut call: Call) -> Outcome {
@@ -264,7 +297,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
     }
     let (bot, raid) = (&call.bot, last_raid(&call)?);
     if servers.is_empty() {
-        servers = raid.servers().keys().take(MAX_SERVERS).map(Entity::server).collect();
+        servers = raid.servers().keys().map(Entity::server).collect();
     }
     let list = match candidates(&call, Kind::Server).await?.as_slice() {
         [only] => only.clone(),
@@ -275,6 +308,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
         }
     };
     servers.retain(|entity| bot.world().policy.naming(entity).iter().all(|rule| rule.list != list));
+    servers.truncate(MAX_SERVERS);
     // One decision must not take a moderator's server or a large one with it. `ban` asks for each.
     let (mut rules, mut skipped) = (Vec::new(), Vec::new());
     for entity in servers {

@@ -74,7 +74,12 @@ async fn read(
     let relation = event.content.object("m.relates_to");
     let chosen = async |prompt: Option<OwnedEventId>, answer: &str| {
         prompts::settled(bot).await;
-        let prompt = prompt.or_else(|| prompts::latest_for(bot, &event.sender))?;
+        // "ok" may be meant for a colleague, so only a plain answer counts without a reply.
+        let word = answer.trim_end_matches('.').to_lowercase();
+        let is_plain = ["yes", "no"].contains(&word.as_str()) || word.parse::<u8>().is_ok();
+        let prompt = prompt.or_else(|| {
+            prompts::latest_for(bot, &event.sender, incoming.sent()).filter(|_| is_plain)
+        })?;
         Some(match prompts::answer(bot, &prompt, answer, incoming.sent())? {
             Answer::Run(command) if command.is_empty() => Err(say!("Nothing was done.")),
             Answer::Run(command) => Ok(vec![command]),

@@ -118,7 +118,7 @@ async fn set_list(mut call: Call, key: &str) -> Outcome {
         ("rooms", _) => {
             let mut rooms = BTreeSet::new();
             for word in &values {
-                rooms.insert(call.protected(word.trim_end_matches(',')).await?);
+                rooms.insert(call.protected(word).await?);
             }
             scope.rooms = Some(rooms);
         }

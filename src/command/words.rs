@@ -18,6 +18,7 @@ pub struct Prefixes {
     /// The bot's names, which may also start an ordinary sentence.
     pub names: Vec<String>,
     pub user: String,
+    /// A `!` alone will do, as in `!ban`.
     pub allow_none: bool,
 }
 
@@ -160,8 +161,9 @@ impl Prefixes {
         {
             return Some(words(rest)).filter(|words| rest.starts_with(':') || is_command(words));
         }
-        self.allow_none
-            .then(|| words(line.trim_start_matches('!')))
+        line.strip_prefix('!')
+            .filter(|_| self.allow_none)
+            .map(words)
             .filter(|words| is_command(words))
     }
 

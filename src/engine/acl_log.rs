@@ -66,10 +66,14 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
         .filter(|sent| now.sender == bot.me && sent.write.acl.meaning() == now.acl.meaning());
 
     if let Some(sent) = &sent {
-        if let Some(ledger) = bot.world_mut().ledgers.get_mut(id).filter(|_| !is_known) {
-            ledger.owned = sent.write.owned.clone();
-        }
-        if !is_known {
+        // The homeserver answers a write that changes nothing for it with the event that it has.
+        if !is_known
+            || (bot.progress(id).acl.due
+                && before.as_ref().map(|acl| &acl.id) == sent.base.as_ref().map(|acl| &acl.id))
+        {
+            if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
+                ledger.owned = sent.write.owned.clone();
+            }
             super::tighten::landed(bot, id, sent);
         }
         keep_overwritten_edit(bot, id, sent.base.as_ref(), before.as_ref(), &now);
@@ -175,17 +179,17 @@ pub(super) fn record(bot: &Bot, id: &RoomId, diff: &Diff, by: Option<&ruma::User
 /// Has the planner build on a moderator's draft, and waits for the outcome. `Err` says why the
 /// room does not have it.
 pub async fn apply_draft(bot: &Bot, id: &RoomId, draft: Draft) -> Result<(), String> {
-    bot.progress(id).acl.error = None;
+    bot.progress(id).acl.failing = None;
     bot.world_mut().drafts.insert(id.to_owned(), draft);
     look(bot, id, &Focus::servers(), When::Now);
     let limit =
         bot.config.timing.kick_deadline + bot.config.timing.acl_interval + 5 * crate::time::MINUTE;
     let ended = super::until(limit, || {
-        !bot.world().drafts.contains_key(id) || bot.progress(id).acl.error.is_some()
+        !bot.world().drafts.contains_key(id) || bot.progress(id).acl.failing.is_some()
     })
     .await;
     bot.world_mut().drafts.remove(id);
-    match bot.progress(id).acl.error.take() {
+    match bot.progress(id).acl.failing.take().map(|failing| failing.cause) {
         Some(cause) => Err(cause),
         None if ended => Ok(()),
         None => Err("the homeserver did not take it in time".to_owned()),

@@ -50,13 +50,16 @@ pub fn problems(bot: &Bot) -> Vec<Problem> {
             .is_some_and(|room| room.absent)
             .then_some(Problem::ManagementLost),
     );
-    found.extend(bot.session.crypto.is_none().then_some(Problem::NoKeys));
+    found.extend(bot.session.crypto().is_none().then_some(Problem::NoKeys));
     found.extend(
         bot.attention.borrow().verified.clone().and_then(Result::err).map(Problem::CrossSigning),
     );
     for (id, progress) in world.protected.iter().filter_map(|id| Some((id, rooms.get(id)?))) {
         found.extend(progress.absent.then(|| Problem::NotInRoom(id.clone())));
         found.extend(progress.failure.clone().map(|cause| Problem::RoomFailing(id.clone(), cause)));
+        let failing = progress.acl.failing.as_ref().filter(|failing| failing.times > 1);
+        found
+            .extend(failing.map(|failing| Problem::RoomFailing(id.clone(), failing.cause.clone())));
         let Some(room) = world.rooms.get(id) else { continue };
         let missing = missing_powers(&world, room);
         found.extend((!missing.is_empty()).then(|| Problem::Power(id.clone(), missing)));

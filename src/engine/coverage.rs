@@ -13,7 +13,7 @@ use crate::matrix::{Error, Invite, Priority, Write};
 use crate::plan::{Ledger, Standing};
 use crate::policy::Kind;
 use crate::problem::Problem;
-use crate::recent::Window;
+use crate::recent::{Recent, Window};
 use crate::reference::RoomRef;
 use crate::render::notice;
 use crate::settings::mjolnir::PROTECTED_ROOMS;
@@ -44,6 +44,8 @@ pub struct State {
     failed: BTreeMap<String, (String, u32, Timestamp)>,
     /// Configured rooms that have been dealt with.
     seeded: BTreeSet<String>,
+    /// Rooms that were joined only to read their rules.
+    previewed: Recent<OwnedRoomId, ()>,
     early: Vec<Invite>,
     reported: Window,
     unreported: usize,
@@ -83,6 +85,13 @@ pub async fn join(bot: &Bot, room: &RoomRef) -> Result<(OwnedRoomId, RoomRef), C
     // Joining a room that the bot is in changes nothing, and sync may not have told of a kick yet.
     bot.writer.write(Priority::Reply, Write::Join(by_id.clone())).await?;
     Ok((id, by_id))
+}
+
+/// Joins a list without `protect_all_joined_rooms` taking it for a room to protect.
+pub async fn join_list(bot: &Bot, room: &RoomRef) -> Result<(OwnedRoomId, RoomRef), CoverError> {
+    let (id, _) = bot.api().resolve(room).await?;
+    bot.coverage.borrow_mut().previewed.insert(id, ());
+    join(bot, room).await
 }
 
 /// Joins and protects a room, and waits for its first reading.
@@ -147,6 +156,7 @@ fn candidates(bot: &Bot) -> Vec<(RoomRef, Option<OwnedRoomId>)> {
         let joined = bot.joined.borrow();
         let is_ordinary = |id: &&OwnedRoomId| {
             **id != bot.management
+                && state.previewed.get(id).is_none()
                 && world.policy.list(&(*id).into()).is_none()
                 && !reports::is_direct(bot, id)
         };
@@ -252,6 +262,9 @@ pub(super) fn invited(bot: &Bot, invite: Invite) {
     if candidates(bot).iter().any(|(candidate, _)| candidate.name == room.name) {
         bot.coverage.borrow_mut().failed.remove(id.as_str());
         return look(bot);
+    }
+    if is_banned(bot, id.as_str()) && !bot.world().is_moderator(&invite.from) {
+        return;
     }
     let is_known = id == bot.management
         || bot.world().protected.contains(&id)

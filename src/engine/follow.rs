@@ -141,6 +141,9 @@ async fn take(
 ) -> String {
     let received = Timestamp::now();
     bot.monitor.vitals().last_sync = Some(Instant::now().into_std());
+    if arrival != Arrival::Live {
+        bot.inbox.last_outage.set(received);
+    }
     for update in &mut batch.rooms {
         let is_protected = !whole && bot.world().protected.contains(&update.id);
         if bot.is_joined(&update.id) && (is_protected || update.id == bot.management) {
@@ -182,7 +185,20 @@ async fn take(
             .iter()
             .filter(|event| applies && update.state_is_after && event.kind == kind::MEMBER)
         {
-            observe::event(bot, room, event);
+            let is_banned = |user: ruma::OwnedUserId| {
+                bot.world()
+                    .rooms
+                    .get(room)
+                    .and_then(|room| room.members.get(&user).map(|member| !member.is_present()))
+            };
+            // A ban that went with no event in the timeline is for the reading to find.
+            if event.member().and_then(is_banned) == Some(true)
+                && event.membership().as_deref() != Some("ban")
+            {
+                read(bot, room, Duration::ZERO);
+            } else {
+                observe::event(bot, room, event);
+            }
         }
     }
     lists::changed(bot, changes);

@@ -7,6 +7,7 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
 use super::account::{self, SaveError};
 use super::{Bot, outbox, sanction};
+use crate::outcome::Cause;
 use crate::plan::gate::{Reading, read};
 use crate::plan::sanction::Sanction;
 use crate::problem::Problem;
@@ -21,6 +22,8 @@ pub struct State {
     held: Option<usize>,
     /// Since when each has been outside, or `None` once they have been dealt with.
     outsiders: BTreeMap<OwnedUserId, Option<Timestamp>>,
+    /// Whether they were dealt with by a kick, or only by a report.
+    kicking: bool,
     last_look: Timestamp,
 }
 
@@ -78,11 +81,12 @@ pub(super) async fn patrol(bot: &Bot) {
         }
         let reading =
             bot.world().protected_room(id).map_or(Reading::Idle, |room| read(&bot.world(), room));
+        let kicking = bot.world().settings.room(id).gate.as_ref().is_some_and(|gate| gate.kick);
         let earlier = std::mem::replace(
             &mut bot.progress(id).gate,
-            State { last_look: now, ..State::default() },
-        )
-        .outsiders;
+            State { last_look: now, kicking, ..State::default() },
+        );
+        let earlier = if earlier.kicking == kicking { earlier.outsiders } else { BTreeMap::new() };
         match reading {
             Reading::Idle => {}
             Reading::Blind(unread) => {
@@ -109,10 +113,9 @@ pub(super) async fn patrol(bot: &Bot) {
 async fn act(bot: &Bot, id: &RoomId, overdue: Vec<OwnedUserId>) {
     let Some(gate) = bot.world().settings.room(id).gate.clone() else { return };
     let allowed = bot.world().rooms.get(id).and_then(|room| room.join_rule.allowed_rooms());
-    if allowed.is_some_and(|allowed| allowed != gate.allowed)
-        && accept(bot, id, false).await.is_err()
-    {
-        return;
+    if allowed.is_some_and(|allowed| allowed != gate.allowed) {
+        // If this fails, the next look tries again.
+        let _ = accept(bot, id, false).await;
     }
     if overdue.is_empty() {
         return;
@@ -121,7 +124,13 @@ async fn act(bot: &Bot, id: &RoomId, overdue: Vec<OwnedUserId>) {
     if !gate.kick || bot.config.dry_run {
         return outbox::tell(bot, found);
     }
-    let targets = overdue.into_iter().map(|user| (id.to_owned(), user)).collect();
+    let targets = overdue.into_iter().map(|user| (id.to_owned(), user));
     let tally = sanction::apply_all(bot, targets, Sanction::Kick, REASON, |_| {}).await;
+    for failure in
+        tally.failures.first.iter().filter(|failure| matches!(failure.cause, Cause::Server(_)))
+    {
+        // Their grace starts again, and with it another try.
+        failure.member.as_ref().map(|(_, user)| bot.progress(id).gate.outsiders.remove(user));
+    }
     outbox::tell(bot, found.then(outcome::tally(&bot.world(), Sanction::Kick, &tally)));
 }

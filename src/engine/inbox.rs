@@ -50,6 +50,8 @@ pub struct State {
     /// A message has left the queue and is not yet marked as handled.
     in_hand: Cell<bool>,
     pub(super) first_start: Timestamp,
+    /// When the bot last came back from being down or cut off.
+    pub(super) last_outage: Cell<Timestamp>,
     /// Events from before the rooms were read.
     pub(super) early: RefCell<Vec<Incoming>>,
     /// The latest sync token, until it is saved.
@@ -60,8 +62,16 @@ impl State {
     pub(super) fn new(store: &Store) -> Self {
         let first_start = store.get(Table::Meta, "first_start").unwrap_or_else(Timestamp::now);
         store.put(Table::Meta, "first_start", &first_start);
-        let (queue, early, position) = Default::default();
-        Self { queue, wake: Notify::new(), in_hand: Cell::new(false), first_start, early, position }
+        let (queue, early, position, last_outage) = Default::default();
+        Self {
+            queue,
+            wake: Notify::new(),
+            in_hand: Cell::new(false),
+            first_start,
+            last_outage,
+            early,
+            position,
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -127,7 +137,7 @@ pub async fn mark_handled(bot: &Bot, incoming: &Incoming) {
 
 /// The event as it is, if it is not encrypted or its key does not come in time.
 pub(super) async fn decrypted(bot: &Bot, room: &RoomId, event: Event, patience: Duration) -> Event {
-    let Some(crypto) = bot.session.crypto.as_ref().filter(|_| event.kind == kind::ENCRYPTED) else {
+    let Some(crypto) = bot.session.crypto().filter(|_| event.kind == kind::ENCRYPTED) else {
         return event;
     };
     let deadline = Instant::now() + patience;

@@ -347,7 +347,7 @@ pub(super) async fn expire(bot: &Bot) {
         bot.world().settings.expiries.values().filter(|expiry| expiry.at <= now).cloned().collect();
     bot.lists.borrow_mut().overdue.retain(|list, _| due.iter().any(|expiry| expiry.list == *list));
     for expiry in due.iter().filter(|_| !bot.config.dry_run) {
-        let Expiry { list, entity, .. } = expiry;
+        let Expiry { list, entity, slot, .. } = expiry;
         let key = Expiry::key(list, entity);
         let resting = bot
             .lists
@@ -366,6 +366,14 @@ pub(super) async fn expire(bot: &Bot) {
         let end = async {
             if is_unread {
                 return Err("the list cannot be read".to_owned());
+            }
+            if bot.world().policy.list(list).is_none() {
+                // If the bot has no say there any more, there is nothing left to try.
+                let blanked = write(bot, list, slot, Object::default()).await;
+                blanked
+                    .err()
+                    .filter(Error::is_transient)
+                    .map_or(Ok(()), |cause| Err(cause.to_string()))?;
             }
             let is_ours =
                 |rule: &Rule| rule.entity == *entity && rule.author.as_ref() == Some(&bot.me);

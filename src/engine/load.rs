@@ -72,6 +72,7 @@ pub fn start_afresh(bot: &Bot) -> Vec<OwnedRoomId> {
     }
     for progress in bot.rooms.borrow_mut().values_mut() {
         progress.removals.forget_reported();
+        progress.acl.failing = None;
     }
     Vec::from_iter(wanted(bot))
 }
@@ -157,11 +158,12 @@ fn take_in(bot: &Bot, id: &RoomId, state: &[u8], arrivals: Vec<Event>) -> Result
         lists::replace(bot, &list, entries);
     }
     if is_protected {
+        // An old ACL that a reset brought back is nobody's edit.
         acl_log::arrived(
             bot,
             id,
             before.as_ref().and_then(|room| room.acl.clone()),
-            acl_event.as_ref(),
+            acl_event.as_ref().filter(|_| !lost.acl),
         );
         let listed = hosts.into_iter().filter(|host| bot.world_mut().see(host.clone())).count() > 0;
         if before.is_none() && bot.ready.get() {

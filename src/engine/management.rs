@@ -64,7 +64,7 @@ pub async fn enter(
 }
 
 pub async fn set_up_encryption(bot: Bot) {
-    let Some(crypto) = &bot.session.crypto else {
+    let Some(crypto) = bot.session.crypto() else {
         let warning = render::problem::problem(&bot.world(), &Problem::NoKeys);
         warn!("{}", warning.plain());
         if bot.is_encrypted(&bot.management) {

@@ -46,7 +46,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
-use crate::acl::Pool;
+use crate::acl::{Acl, Pool};
 use crate::config::Config;
 use crate::event::Event;
 use crate::matrix::{Api, Session, Writer};
@@ -88,6 +88,7 @@ pub struct Engine {
     redact: RefCell<redact::State>,
     report: RefCell<report::State>,
     reports: reports::State,
+    sanctions: sanction::State,
     /// Power levels and join rules are read, changed and written back, one change at a time.
     state_edits: tokio::sync::Mutex<()>,
 }
@@ -107,6 +108,8 @@ struct Progress {
     failure: Option<String>,
     last_message: Timestamp,
     summarising: bool,
+    /// The ACL of `record.announced`, which saves reading it back.
+    announced: Option<Arc<Acl>>,
     /// When ending its lockdown last failed.
     unlock_failed: Option<Timestamp>,
     acl: tighten::State,
@@ -137,8 +140,7 @@ impl Engine {
     }
 
     fn is_encrypted(&self, room: &RoomId) -> bool {
-        let by_sdk =
-            || self.session.crypto.as_ref().is_some_and(|crypto| crypto.is_encrypted(room));
+        let by_sdk = || self.session.crypto().is_some_and(|crypto| crypto.is_encrypted(room));
         self.world().rooms.get(room).map_or_else(by_sdk, |room| room.encrypted)
     }
 
@@ -228,7 +230,7 @@ async fn attend(bot: Bot, room: OwnedRoomId) {
         }
         // A room that could not be read again is still enforced from what is known of it.
         if bot.ready.get() {
-            result = result.and(tighten::check(&bot, &room, &work.focus).await);
+            tighten::check(&bot, &room, &work.focus).await;
         }
         if let Err(cause) = &result {
             warn!(%room, %cause, "will try this room again");

@@ -15,7 +15,7 @@ use crate::plan::Focus;
 use crate::policy::{Change, Rule};
 use crate::room::{MJOLNIR_SETTING, Member, Room};
 use crate::store::Table;
-use crate::time::Timestamp;
+use crate::time::{DAY, Timestamp};
 
 const MAX_ARRIVALS: usize = 20_000;
 
@@ -100,14 +100,25 @@ fn join_key(room: &RoomId, user: &str) -> String {
 /// A join event's own time can be forged, so the bot's clock is kept across restarts.
 pub fn recall_joins(bot: &Bot, room: &mut Room) {
     let prefix = join_key(&room.id, "");
-    for (key, seen) in bot.store.scan::<Timestamp>(Table::Joins, &prefix) {
+    for (key, seen) in bot.store.scan::<(Timestamp, bool)>(Table::Joins, &prefix) {
         let user = <&UserId>::try_from(&key[prefix.len()..]).ok();
         if let Some(member) =
             user.and_then(|user| room.members.get_mut(user)).filter(|member| member.is_joined())
         {
-            member.since = seen;
+            (member.since, member.was_invited) = seen;
         }
     }
+}
+
+/// A gate needs them for as long as the member stays. The guards need them for a day.
+pub fn forget_old_joins(bot: &Bot, now: Timestamp) {
+    let is_gated = |key: &str| {
+        let room = key.split(' ').next().and_then(|room| <&RoomId>::try_from(room).ok());
+        room.is_some_and(|room| bot.world().settings.room(room).gate.is_some())
+    };
+    bot.store.retain(Table::Joins, |key, (seen, _): &(Timestamp, bool)| {
+        now.since(*seen) < 2 * DAY || is_gated(key)
+    });
 }
 
 fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: Option<Member>) {
@@ -116,7 +127,11 @@ fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: 
         return;
     }
     match after.filter(Member::is_joined) {
-        Some(member) => bot.store.put(Table::Joins, &join_key(id, user.as_str()), &member.since),
+        Some(member) => bot.store.put(
+            Table::Joins,
+            &join_key(id, user.as_str()),
+            &(member.since, member.was_invited),
+        ),
         None if before.is_some_and(|member| member.is_joined()) => {
             bot.store.remove(Table::Joins, &join_key(id, user.as_str()))
         }

@@ -94,10 +94,24 @@ impl Prompt {
 }
 
 pub(super) fn open(bot: &Bot, event: &EventId, prompt: &Prompt) {
+    // Only the newest of someone's questions takes an answer that is no reply.
+    let older = bot
+        .store
+        .scan::<Prompt>(Table::Prompts, "")
+        .filter(|(_, older)| older.owner.is_some() && older.owner == prompt.owner);
+    for (key, older) in older.collect::<Vec<_>>() {
+        bot.store.put(Table::Prompts, &key, &Prompt { owner: None, ..older });
+    }
     bot.store.put(Table::Prompts, event.as_str(), prompt);
     outbox::react(bot, event, prompt.choices.iter().map(|choice| choice.key.clone()).collect());
     let store = bot.store.clone();
     tokio::task::spawn_local(async move { store.flush().await });
+}
+
+pub(super) fn is_open(bot: &Bot, event: &EventId) -> bool {
+    bot.store
+        .get::<Prompt>(Table::Prompts, event.as_str())
+        .is_some_and(|prompt| prompt.expires > Timestamp::now())
 }
 
 pub(super) fn close(bot: &Bot, event: &EventId) {
@@ -113,14 +127,13 @@ pub enum Answer {
     Expired,
 }
 
-/// The open question that a command of this user's led to last.
-pub fn latest_for(bot: &Bot, user: &UserId) -> Option<OwnedEventId> {
-    let now = Timestamp::now();
-    let own = bot
-        .store
-        .scan::<Prompt>(Table::Prompts, "")
-        .filter(|(_, prompt)| prompt.owner.as_deref() == Some(user) && prompt.expires > now);
-    own.max_by_key(|(_, prompt)| prompt.asked).and_then(|(event, _)| event.try_into().ok())
+/// The question that this user's last command led to, if it was there to be seen at `at`.
+pub fn latest_for(bot: &Bot, user: &UserId, at: Timestamp) -> Option<OwnedEventId> {
+    let mut prompts = bot.store.scan::<Prompt>(Table::Prompts, "");
+    let (event, _) = prompts.find(|(_, prompt)| {
+        prompt.owner.as_deref() == Some(user) && (prompt.asked..prompt.expires).contains(&at)
+    })?;
+    event.try_into().ok()
 }
 
 /// Waits for a prompt that is on its way, since its answer may have overtaken the bot's own note.

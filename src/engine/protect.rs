@@ -21,6 +21,7 @@ use crate::protection::{
     ALL, Action, Declaration, Mode, Options, Protection, Raid, Seen, Sources, Verdict, find,
 };
 use crate::render::{self, Message, say};
+use crate::room::Member;
 use crate::store::Table;
 use crate::time::{MINUTE, Timestamp};
 
@@ -150,13 +151,15 @@ fn judge(bot: &Bot, incoming: &Incoming, options: &[Options]) {
         }
         _ => return,
     };
-    // Only the bot's own homeserver is believed about when an event arrived. An old event from
-    // another server's established member is taken for the backlog of an outage there.
+    // Only the bot's own homeserver is believed about when an event arrived. Another server's old
+    // event is taken for a backlog if its sender is established, or an outage has just ended.
     let is_local = Host::of(&event.sender) == Host::of(&bot.me);
     let now = if is_local { incoming.sent() } else { incoming.received };
-    let is_delayed = !is_local
-        && member.is_some_and(|member| member.is_established(now))
-        && now.since(event.sent) > MINUTE;
+    let is_catching_up = now.since(bot.inbox.last_outage.get()) < 30 * MINUTE;
+    let is_credible = |member: Member| {
+        member.is_established(now) || (is_catching_up && event.sent > member.since)
+    };
+    let is_delayed = !is_local && member.is_some_and(is_credible) && now.since(event.sent) > MINUTE;
     let is_backlog = incoming.arrival != Arrival::Live || is_delayed;
     let seen = Seen { room, event, now, joined: member.map(|member| member.since) };
     for (index, (declaration, options)) in ALL.iter().zip(options).enumerate() {
@@ -182,7 +185,7 @@ pub fn raid(bot: &Bot) -> Option<Raid> {
 }
 
 /// Drops what the protections were still about to do.
-pub fn stand_down(bot: &Bot) {
+pub(super) fn stand_down(bot: &Bot) {
     let state = &mut *bot.protect.borrow_mut();
     for job in state.queue.drain(..) {
         state.queued.remove(&job);
@@ -190,15 +193,21 @@ pub fn stand_down(bot: &Bot) {
     state.protections = ALL.iter().map(|one| (one.make)()).collect();
 }
 
-pub fn is_busy(bot: &Bot) -> bool {
+pub(super) fn is_busy(bot: &Bot) -> bool {
     bot.protect.borrow().workers > 0
 }
 
 fn act(bot: &Bot, declaration: &'static Declaration, event: &Event, verdict: &Verdict) {
     let now = Timestamp::now();
     let ended = bot.protect.borrow_mut().raid.take_if(|raid| raid.is_over(now));
-    // Its choices would act on the new raid.
-    ended.and_then(|raid| raid.card).inspect(|card| prompts::close(bot, card));
+    if let Some(ended) = ended {
+        // Its choices would act on the new raid.
+        ended.card.inspect(|card| prompts::close(bot, card));
+        let is_latest = sanction::last_action(bot).is_none_or(|(at, _)| at < ended.last);
+        if is_latest && !ended.deeds.is_empty() {
+            sanction::set_last_action(bot, Some((ended.last, ended.deeds)));
+        }
+    }
     bot.protect.borrow_mut().raid.get_or_insert_with(|| Raid { began: now, ..Raid::default() });
     with_raid(bot, |raid| {
         raid.last = now;
@@ -335,7 +344,7 @@ pub(super) async fn update_card(bot: &Bot) {
     };
     let Some(mut raid) = due else { return };
     let choices = vec![
-        Choice::new("🔨", "accounts", "ban the accounts in every room", ["raid", "ban"]),
+        Choice::new("🔨", "accounts", "ban the new accounts in every room", ["raid", "ban"]),
         Choice::new("🌐", "servers", "preview a ban of their servers", ["raid", "servers"]),
         Choice::new("🧹", "redact", "redact all that they sent", ["raid", "redact"]),
         Choice::new(

@@ -20,6 +20,8 @@ pub enum When {
     /// Once triggers have stopped for a moment.
     Gathered,
     At(Instant),
+    /// The same, but nobody waits for it.
+    Retry(Instant),
 }
 
 #[derive(Debug, Default)]
@@ -34,6 +36,7 @@ struct Slot {
     due: Option<Instant>,
     /// The first and the latest gathered trigger.
     gathering: Option<(Instant, Instant)>,
+    retry_at: Option<Instant>,
     read_at: Option<Instant>,
     running: bool,
     failures: u32,
@@ -44,6 +47,12 @@ pub struct Queue {
     slots: RefCell<HashMap<OwnedRoomId, Slot>>,
     gather_quiet: Duration,
     gather_max: Duration,
+}
+
+/// When to try again after this many failures in a row.
+pub fn backoff(failures: u32) -> Instant {
+    let pause = Duration::from_millis(500 << failures.min(10)).min(MAX_BACKOFF);
+    Instant::now() + pause.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
 
 fn sooner(one: Option<Instant>, other: Instant) -> Option<Instant> {
@@ -73,6 +82,7 @@ impl Queue {
             match when {
                 When::Now => slot.due = sooner(slot.due, now),
                 When::At(at) => slot.due = sooner(slot.due, at),
+                When::Retry(at) => slot.retry_at = sooner(slot.retry_at, at),
                 When::Gathered => {
                     slot.gathering = Some((slot.gathering.map_or(now, |(first, _)| first), now))
                 }
@@ -94,13 +104,15 @@ impl Queue {
                 let gathered = slot
                     .gathering
                     .map(|(first, last)| (last + self.gather_quiet).min(first + self.gather_max));
-                let Some(due) = [slot.due, gathered, slot.read_at].into_iter().flatten().min()
+                let Some(due) =
+                    [slot.due, gathered, slot.retry_at, slot.read_at].into_iter().flatten().min()
                 else {
                     slots.remove(room);
                     return None;
                 };
                 if due <= now {
-                    (slot.due, slot.gathering, slot.running) = (None, None, true);
+                    (slot.due, slot.gathering, slot.retry_at, slot.running) =
+                        (None, None, None, true);
                     let read = slot.read_at.take_if(|at| *at <= now).is_some();
                     return Some(Work { read, focus: std::mem::take(&mut slot.focus) });
                 }
@@ -117,10 +129,9 @@ impl Queue {
         slot.running = false;
         slot.failures = if failed.is_some() { slot.failures + 1 } else { 0 };
         if let Some(work) = failed {
-            let backoff = Duration::from_millis(500 << slot.failures.min(10)).min(MAX_BACKOFF);
-            let again = Instant::now() + backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
+            let again = backoff(slot.failures);
             slot.focus.add(&work.focus);
-            slot.due = sooner(slot.due, again);
+            slot.retry_at = sooner(slot.retry_at, again);
             if work.read {
                 slot.read_at = sooner(slot.read_at, again);
             }
@@ -153,7 +164,7 @@ impl Queue {
 
 impl Slot {
     fn is_busy(&self) -> bool {
-        let waits = self.gathering.is_some() || (self.due.is_some() && self.failures == 0);
+        let waits = self.gathering.is_some() || self.due.is_some();
         self.running || waits || self.read_at.is_some_and(|at| at <= Instant::now())
     }
 }

@@ -11,7 +11,7 @@ use tracing::warn;
 
 use super::inbox::{self, Incoming};
 use super::outbox::{self, Letter};
-use super::prompts::{Choice, Prompt};
+use super::prompts::{self, Choice, Prompt};
 use super::{Bot, coverage};
 use crate::event::kind;
 use crate::matrix::{Error, Priority, Write};
@@ -193,6 +193,8 @@ async fn file(
     };
     let message =
         notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
+    // A card that was dismissed has no working choices, so a new report gets a new one.
+    card.message.take_if(|earlier| !prompts::is_open(bot, earlier));
     let sent = match &card.message {
         Some(earlier) => {
             outbox::post(bot, Letter::new(&prompt.shown_under(message)).replacing(earlier))

@@ -1,5 +1,8 @@
 //! Kicks, bans and mutes that no rule calls for, and taking them back.
 
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
 use futures_util::{StreamExt, stream};
 use ruma::{RoomId, UserId};
 
@@ -10,6 +13,15 @@ use crate::outcome::{Cause, Failure, Tally};
 use crate::plan::sanction::{Sanction, Target, check};
 use crate::protection::Deeds;
 use crate::room::Ability;
+use crate::store::Table;
+use crate::time::{MINUTE, Timestamp};
+
+/// Where the last undoable action that is not the current raid's is kept.
+const LAST_ACTION: &str = "last_action";
+
+/// The undoable runs that are going on. Each holds a clone of this, and ends once it is set.
+#[derive(Default)]
+pub struct State(RefCell<Rc<Cell<bool>>>);
 
 impl From<Error> for Cause {
     fn from(error: Error) -> Self {
@@ -67,7 +79,7 @@ pub async fn apply(
 /// Calls `progress` with the number dealt with. One failure stops nothing.
 pub async fn apply_all(
     bot: &Bot,
-    targets: Vec<Target>,
+    targets: impl IntoIterator<Item = Target>,
     sanction: Sanction,
     reason: &str,
     progress: impl Fn(usize),
@@ -88,6 +100,35 @@ pub async fn apply_all(
         progress(index + 1);
     }
     tally
+}
+
+/// Like `apply_all`, but `stop_undoable` ends it early.
+pub async fn apply_undoably(
+    bot: &Bot,
+    targets: Vec<Target>,
+    sanction: Sanction,
+    reason: &str,
+    progress: impl Fn(usize),
+) -> Tally {
+    let stopped = bot.sanctions.0.borrow().clone();
+    apply_all(bot, targets.into_iter().take_while(|_| !stopped.get()), sanction, reason, progress)
+        .await
+}
+
+/// Ends all that an undo is about to take back, and waits for what was under way.
+pub async fn stop_undoable(bot: &Bot) {
+    let runs = bot.sanctions.0.take();
+    runs.set(true);
+    super::protect::stand_down(bot);
+    until(5 * MINUTE, || Rc::strong_count(&runs) == 1 && !super::protect::is_busy(bot)).await;
+}
+
+pub fn last_action(bot: &Bot) -> Option<(Timestamp, Deeds)> {
+    bot.store.get(Table::Meta, LAST_ACTION).flatten()
+}
+
+pub fn set_last_action(bot: &Bot, action: Option<(Timestamp, Deeds)>) {
+    bot.store.put(Table::Meta, LAST_ACTION, &action);
 }
 
 /// Sets a user's power level, or with `None` returns them to the default.

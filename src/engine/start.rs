@@ -78,6 +78,7 @@ pub async fn run(
         redact: RefCell::default(),
         report: RefCell::default(),
         reports: reports::State::default(),
+        sanctions: Default::default(),
         state_edits: tokio::sync::Mutex::default(),
         config,
         store,
@@ -185,7 +186,7 @@ fn every(bot: &Bot, pause: Duration, chore: impl AsyncFn(&Bot) + 'static) {
 fn tidy(bot: &Bot) {
     let now = Timestamp::now();
     bot.store.drop_unused_blobs();
-    bot.store.retain(Table::Joins, |_, seen| now.since(*seen) < 2 * DAY);
+    super::observe::forget_old_joins(bot, now);
     bot.store.retain(Table::Handled, |_, at| now.since(*at) < 7 * DAY);
     lists::drop_unwatched(bot);
     super::prompts::tidy(bot, now);

@@ -29,6 +29,7 @@ fn mark_announced(bot: &Bot, id: &RoomId, acl: &AclEvent, removed: usize) {
         let progress = &mut *bot.progress(id);
         (progress.record.announced, progress.record.unannounced_since) =
             (Some(bot.store.put_acl(&acl.acl)), None);
+        progress.announced = Some(acl.acl.clone());
         progress.acl.removed_first = progress.acl.removed_first.saturating_sub(removed);
     }
     bot.save_room(id);
@@ -65,7 +66,9 @@ async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
     let ticket = Priority::Summary.into();
     let result = bot.writer.write_fresh(&ticket, async || {
         let (announced, now) = unannounced(&bot, &id)?;
-        let before = bot.store.acl(announced).map(|content| bot.pool.borrow_mut().parse(&content));
+        let stored =
+            || bot.store.acl(announced).map(|content| bot.pool.borrow_mut().parse(&content));
+        let before = bot.progress(&id).announced.clone().or_else(stored);
         let diff =
             before.map(|before| Diff::between(Some(&before), Some(&now.acl))).unwrap_or_default();
         let removed = bot.progress(&id).acl.removed_first;
@@ -91,7 +94,7 @@ async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
                 &bot,
                 &id,
                 &Default::default(),
-                When::At(Instant::now() + bot.config.timing.acl_interval),
+                When::Retry(Instant::now() + bot.config.timing.acl_interval),
             );
         }
     }

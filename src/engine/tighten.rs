@@ -9,13 +9,13 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::{Bot, When, account, acl_log, lists, look, observe, read, removals, report, summary};
-use crate::acl::{Diff, Merged};
+use crate::acl::{Acl, Diff, Merged};
 use crate::digest::Digest;
 use crate::event::kind;
 use crate::matrix::{Error, Priority, Rush, Ticket, Write};
 use crate::outcome::{Cause, Failure};
 use crate::plan::preview::Preview;
-use crate::plan::{Finding, Focus, ServerPlan, plan};
+use crate::plan::{Draft, Finding, Focus, ServerPlan, plan};
 use crate::room::AclEvent;
 use crate::settings::Subject;
 use crate::time::{HOUR, Timestamp};
@@ -25,6 +25,14 @@ use crate::time::{HOUR, Timestamp};
 pub struct Sent {
     pub write: Arc<Merged>,
     pub base: Option<AclEvent>,
+    pub draft: Option<Digest>,
+}
+
+/// Writes that failed in a row.
+pub struct Failing {
+    pub cause: String,
+    pub times: u32,
+    pub retry_at: Instant,
 }
 
 #[derive(Default)]
@@ -32,8 +40,7 @@ pub struct State {
     /// A write is needed and has not landed.
     pub due: bool,
     pub sent: Option<Sent>,
-    /// Why the last write failed.
-    pub error: Option<String>,
+    pub failing: Option<Failing>,
     /// How many were kicked ahead of a write since the last summary.
     pub removed_first: usize,
     pub findings: Vec<Finding>,
@@ -49,20 +56,17 @@ pub struct State {
     rehearsed: Option<Digest>,
 }
 
-pub async fn check(bot: &Bot, id: &RoomId, focus: &Focus) -> Result<(), Error> {
+pub async fn check(bot: &Bot, id: &RoomId, focus: &Focus) {
     if focus.everyone {
         bot.progress(id).removals.try_again();
     }
     if bot.config.dry_run {
-        rehearse(bot, id, focus);
-        return Ok(());
+        return rehearse(bot, id, focus);
     }
-    let result = match replan(bot, id, focus) {
-        Some(_) if is_time(bot, id, true) => write(bot, id).await,
-        _ => Ok(()),
-    };
+    if replan(bot, id, focus).is_some() && is_time(bot, id, true) {
+        write(bot, id).await;
+    }
     summary::post_if_due(bot, id);
-    result
 }
 
 /// A room whose ACL is waiting behind a sweep goes first once it has someone to remove.
@@ -106,7 +110,7 @@ fn note(bot: &Bot, id: &RoomId, servers: Option<&ServerPlan>) {
     state.fill = servers.map_or((0, 0), |plan| (plan.bytes, plan.left_out));
     state.stranded_held = servers.filter(|plan| plan.stranded_held).map(|plan| plan.stranded);
     if !state.due {
-        (state.kicks_began, state.rush) = (None, None);
+        (state.kicks_began, state.rush, state.failing) = (None, None, None);
         // A repair waits for the power to make it. A moderator's draft has had its answer.
         let can_write = bot
             .world()
@@ -122,6 +126,11 @@ fn note(bot: &Bot, id: &RoomId, servers: Option<&ServerPlan>) {
 /// Whether the ACL may be written now. If not, a look is arranged for when it may.
 fn is_time(bot: &Bot, id: &RoomId, mind_interval: bool) -> bool {
     let (timing, now) = (&bot.config.timing, Instant::now());
+    let retry_at = bot.progress(id).acl.failing.as_ref().map(|failing| failing.retry_at);
+    if let Some(at) = retry_at.filter(|at| *at > now) {
+        look(bot, id, &Focus::servers(), When::Retry(at));
+        return false;
+    }
     let wait_until = {
         let progress = &mut *bot.progress(id);
         let (state, kicking) = (&mut progress.acl, progress.removals.is_kicking());
@@ -141,7 +150,7 @@ fn is_time(bot: &Bot, id: &RoomId, mind_interval: bool) -> bool {
     wait_until.inspect(|at| look(bot, id, &Focus::servers(), When::At(*at))).is_none()
 }
 
-async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
+async fn write(bot: &Bot, id: &RoomId) {
     let ticket = {
         let progress = &mut *bot.progress(id);
         let exposed = progress.acl.kicks_began.is_some();
@@ -159,7 +168,8 @@ async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
         bot.world_mut().ledgers.get_mut(id)?.owned = write.claimed.clone();
         bot.save_room(id);
         lists::save(bot);
-        let sent = Sent { write: write.clone(), base };
+        let draft = bot.world().drafts.get(id).map(|draft| draft.acl.digest());
+        let sent = Sent { write: write.clone(), base, draft };
         bot.progress(id).acl.sent = Some(sent.clone());
         attempt = Some(sent);
         bot.store.flush().await;
@@ -167,7 +177,7 @@ async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
     });
     let result = result.await.and_then(|done| done.map(|done| done.event_id()).transpose());
     bot.progress(id).acl.ticket = None;
-    let Some(sent) = attempt else { return Ok(()) };
+    let Some(sent) = attempt else { return };
     if result != Ok(None) {
         bot.progress(id).acl.last_write = Some(Instant::now());
     }
@@ -184,9 +194,8 @@ async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
             } else {
                 look(bot, id, &Focus::servers(), When::Gathered);
             }
-            Ok(())
         }
-        Ok(None) => Ok(()),
+        Ok(None) => {}
         Err(Error::TooLarge) if sent.write.owned.iter().next().is_some() => {
             warn!(room = %id, bytes = sent.write.bytes, "the ACL was too large; trying a smaller one");
             if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
@@ -194,20 +203,26 @@ async fn write(bot: &Bot, id: &RoomId) -> Result<(), Error> {
             }
             bot.progress(id).acl.last_write = None;
             look(bot, id, &Focus::servers(), When::Now);
-            Ok(())
         }
-        Err(cause) => {
-            if bot.progress(id).acl.error.replace(cause.to_string()).is_none() {
-                report::note(bot).failures.push(Failure {
-                    room: id.to_owned(),
-                    member: None,
-                    cause: Cause::Server(cause.to_string()),
-                });
-                // The bot's idea of the room may be what is wrong.
-                read(bot, id, Duration::from_secs(1));
-            }
-            Err(cause)
-        }
+        Err(cause) => failed(bot, id, cause.to_string()),
+    }
+}
+
+fn failed(bot: &Bot, id: &RoomId, cause: String) {
+    warn!(room = %id, %cause, "could not write the ACL");
+    let times =
+        bot.progress(id).acl.failing.as_ref().map_or(1, |failing| failing.times.saturating_add(1));
+    let retry_at = super::queue::backoff(times);
+    bot.progress(id).acl.failing = Some(Failing { cause: cause.clone(), times, retry_at });
+    look(bot, id, &Focus::servers(), When::Retry(retry_at));
+    if times == 1 {
+        report::note(bot).failures.push(Failure {
+            room: id.to_owned(),
+            member: None,
+            cause: Cause::Server(cause),
+        });
+        // The bot's idea of the room may be what is wrong.
+        read(bot, id, Duration::from_secs(1));
     }
 }
 
@@ -217,8 +232,20 @@ pub fn landed(bot: &Bot, id: &RoomId, sent: &Sent) {
     info!(room = %id, blocked = diff.blocked.len(), unblocked = diff.unblocked.len(), "wrote the ACL");
     acl_log::record(bot, id, &diff, None);
     report::written(bot, id);
+    // A draft that this write was not planned on is carried over to the new ACL.
+    let later =
+        bot.world_mut().drafts.remove(id).filter(|draft| Some(draft.acl.digest()) != sent.draft);
+    if let Some(draft) = later {
+        let base =
+            sent.base.as_ref().map_or_else(|| Arc::new(Acl::open(true)), |base| base.acl.clone());
+        let acl = Arc::new(sent.write.acl.with_edit(&base, &draft.acl));
+        let owned = draft
+            .owned
+            .map(|owned| owned.union(&sent.write.owned.filter(|entry| !draft.acl.lists(entry))));
+        bot.world_mut().drafts.insert(id.to_owned(), Draft { acl, owned, ..draft });
+    }
     let state = &mut bot.progress(id).acl;
-    (state.due, state.error, state.kicks_began, state.rush) = (false, None, None, None);
+    (state.due, state.failing, state.kicks_began, state.rush) = (false, None, None, None);
     state.last_write = Some(Instant::now());
 }
 

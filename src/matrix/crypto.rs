@@ -1,6 +1,7 @@
 //! End-to-end encryption, through matrix-sdk.
 
-use std::path::Path;
+use std::cell::Cell;
+use std::path::{Path, PathBuf};
 
 use matrix_sdk::authentication::matrix::MatrixSession;
 use matrix_sdk::config::{RequestConfig, StoreConfig};
@@ -12,6 +13,7 @@ use ruma::api::client::uiaa;
 use ruma::serde::Raw;
 use ruma::{DeviceId, OwnedEventId, RoomId, UserId};
 use serde_json::{Value, json};
+use tokio::sync::OnceCell;
 use tracing::warn;
 
 use super::api::with_retries;
@@ -20,8 +22,24 @@ use crate::config::Account;
 use crate::event::{Event, Object};
 use crate::store::set_aside;
 
+/// A file beside the keys that says that encryption has been needed.
+const IN_USE: &str = "in-use";
+
+/// The SDK is started to publish and sign the device's keys, and otherwise only once the bot has
+/// met an encrypted room or message. Until then it would only cost memory and requests.
 pub struct Crypto {
-    pub(super) client: Client,
+    api: Api,
+    meta: SessionMeta,
+    folder: PathBuf,
+    /// The device's key, as the homeserver had it at start-up.
+    published: Option<String>,
+    /// At start-up: whether the account had cross-signing, and whether this device was signed.
+    cross_signing: (bool, bool),
+    in_use: Cell<bool>,
+    /// The SDK ran the last sync.
+    pub(super) is_following: Cell<bool>,
+    /// `None` inside if the keys are lost.
+    client: OnceCell<Option<Client>>,
 }
 
 impl Crypto {
@@ -37,12 +55,56 @@ impl Crypto {
         let reply: Value =
             with_retries(|| api.client(Method::POST, &["keys", "query"], &[]).json(&query).parse())
                 .await?;
-        let published = reply["device_keys"][user.as_str()][device.as_str()]["keys"]
-            [format!("ed25519:{device}")]
-        .as_str();
-        if published.is_some() && !folder.exists() {
-            return Ok(None);
+        let keys = &reply["device_keys"][user.as_str()][device.as_str()];
+        let signer = reply["self_signing_keys"][user.as_str()]["keys"]
+            .as_object()
+            .and_then(|keys| keys.keys().next());
+        let crypto = Self {
+            api: api.clone(),
+            meta: SessionMeta { user_id: user.to_owned(), device_id: device.to_owned() },
+            folder: folder.to_owned(),
+            published: keys["keys"][format!("ed25519:{device}")].as_str().map(str::to_owned),
+            cross_signing: (
+                signer.is_some(),
+                signer.is_some_and(|signer| keys["signatures"][user.as_str()][signer].is_string()),
+            ),
+            in_use: Cell::new(folder.join(IN_USE).exists()),
+            is_following: Cell::new(false),
+            client: OnceCell::new(),
+        };
+        let is_lost = (crypto.published.is_some() && !folder.exists())
+            || (crypto.is_in_use() && crypto.wake().await?.is_none());
+        Ok((!is_lost).then_some(crypto))
+    }
+
+    pub(super) fn is_in_use(&self) -> bool {
+        self.in_use.get()
+    }
+
+    pub(super) fn has_published(&self) -> bool {
+        self.published.is_some()
+    }
+
+    /// From now on, and after restarts, the SDK runs every sync.
+    pub(super) fn start_using(&self) {
+        self.in_use.set(true);
+        if let Err(cause) = std::fs::create_dir_all(&self.folder)
+            .and_then(|()| std::fs::write(self.folder.join(IN_USE), ""))
+        {
+            warn!(%cause, "could not note that encryption is in use");
         }
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        matches!(self.client.get(), Some(None))
+    }
+
+    pub(super) async fn wake(&self) -> Result<Option<&Client>, Error> {
+        Ok(self.client.get_or_try_init(|| Box::pin(self.start())).await?.as_ref())
+    }
+
+    async fn start(&self) -> Result<Option<Client>, Error> {
+        let Self { api, folder, published, .. } = self;
         let open = async || {
             SqliteCryptoStore::open_with_config(
                 &SqliteStoreConfig::with_low_memory_config(folder).pool_max_size(2),
@@ -74,42 +136,31 @@ impl Crypto {
             .map_err(|error| Error::unavailable(&error))?;
         let access_token =
             api.token.as_ref().map(|token| token.expose().to_owned()).unwrap_or_default();
-        let meta = SessionMeta { user_id: user.to_owned(), device_id: device.to_owned() };
-        client
-            .restore_session(MatrixSession {
-                meta,
-                tokens: SessionTokens { access_token, refresh_token: None },
-            })
-            .await?;
+        let tokens = SessionTokens { access_token, refresh_token: None };
+        client.restore_session(MatrixSession { meta: self.meta.clone(), tokens }).await?;
         let own = client.encryption().ed25519_key().await;
-        Ok(published.is_none_or(|key| own.as_deref() == Some(key)).then_some(Self { client }))
+        Ok((published.is_none() || own == *published).then_some(client))
     }
 
     /// Sets up cross-signing where the account has none, or joins it with the recovery key.
     /// Returns whether this device ends up verified.
     pub async fn cross_sign(&self, account: &Account) -> Result<bool, String> {
-        let encryption = self.client.encryption();
+        let (exists, signed) = self.cross_signing;
+        if signed || (exists && account.recovery_key.is_none()) {
+            return Ok(signed);
+        }
+        let Some(client) = self.wake().await.map_err(|error| error.to_string())? else {
+            return Ok(false);
+        };
+        let (encryption, me) = (client.encryption(), &self.meta.user_id);
         let is_complete = async || {
             encryption.cross_signing_status().await.is_some_and(|status| status.is_complete())
         };
-        let me = self.client.user_id().ok_or("the bot is not logged in")?;
-        let published = encryption
-            .request_user_identity(me)
-            .await
-            .map_err(|error| Error::from(error).to_string())?;
-        let signed = async || {
+        if let Some(key) = account.recovery_key.as_ref().filter(|_| exists) {
             encryption
-                .get_own_device()
+                .request_user_identity(me)
                 .await
-                .ok()
-                .flatten()
-                .is_some_and(|own| own.is_cross_signed_by_owner())
-        };
-        if published.is_some() && signed().await {
-            return Ok(true);
-        }
-        if published.is_some() && !is_complete().await {
-            let Some(key) = &account.recovery_key else { return Ok(false) };
+                .map_err(|error| Error::from(error).to_string())?;
             encryption
                 .recovery()
                 .recover(key.expose())
@@ -136,8 +187,9 @@ impl Crypto {
     }
 
     fn room(&self, room: &RoomId) -> Result<matrix_sdk::Room, Error> {
-        self.client
-            .get_room(room)
+        let client = self.client.get().and_then(Option::as_ref);
+        client
+            .and_then(|client| client.get_room(room))
             .ok_or_else(|| Error::Unavailable("the room has not synced yet".to_owned()))
     }
 
@@ -164,7 +216,8 @@ impl Crypto {
 
     /// Returns the `file` object of an attachment.
     pub(super) async fn upload(&self, mut bytes: &[u8]) -> Result<Value, Error> {
-        Ok(serde_json::to_value(self.client.upload_encrypted_file(&mut bytes).await?)?)
+        let client = self.wake().await?.ok_or(Error::NoKeys)?;
+        Ok(serde_json::to_value(client.upload_encrypted_file(&mut bytes).await?)?)
     }
 
     /// `None` while the key has not arrived.

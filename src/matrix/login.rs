@@ -47,8 +47,14 @@ pub enum LoginError {
 pub struct Session {
     pub api: Api,
     pub user: OwnedUserId,
+    crypto: Option<Crypto>,
+}
+
+impl Session {
     /// `None` if the device's keys are lost. Everything but encryption still works.
-    pub crypto: Option<Crypto>,
+    pub fn crypto(&self) -> Option<&Crypto> {
+        self.crypto.as_ref().filter(|crypto| !crypto.is_lost())
+    }
 }
 
 /// `session.json` in the data folder.

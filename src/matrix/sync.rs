@@ -28,6 +28,14 @@ pub struct Batch {
     pub invites: Vec<Invite>,
     /// The types of account data that changed.
     pub account_data: Vec<String>,
+    to_device: bool,
+}
+
+impl Batch {
+    fn has_encryption(&self) -> bool {
+        let mut events = self.rooms.iter().flat_map(|room| room.state.iter().chain(&room.timeline));
+        self.to_device || events.any(|event| event.is_state(kind::ENCRYPTION))
+    }
 }
 
 #[derive(Debug)]
@@ -97,30 +105,47 @@ impl Session {
         // Synapse answers a repeated request from a cache for minutes. Its key has the wait in it.
         let wait =
             if first { FIRST_SYNC + Duration::from_millis(fastrand::u64(..60_000)) } else { wait };
-        match &self.crypto {
-            Some(crypto) => self.sync_with_sdk(crypto, since, first, wait).await,
-            None => self.sync_without_keys(since, first, wait).await,
+        let is_due = |crypto: &&Crypto| crypto.is_in_use() || (first && !crypto.has_published());
+        if let Some(crypto) = self.crypto().filter(is_due)
+            && let Some(batch) = self.sync_with_sdk(crypto, since, first, wait).await?
+        {
+            batch.has_encryption().then(|| crypto.start_using());
+            return Ok(batch);
         }
+        self.crypto().inspect(|crypto| crypto.is_following.set(false));
+        let batch = self.sync_plainly(since, first, wait).await?;
+        let Some(crypto) = self.crypto().filter(|_| batch.has_encryption()) else {
+            return Ok(batch);
+        };
+        // The homeserver keeps messages to the device until a later token is used, so the SDK can
+        // have the same round again.
+        crypto.start_using();
+        Ok(self.sync_with_sdk(crypto, since, first, wait).await?.unwrap_or(batch))
     }
 
+    /// `None` if the keys turn out to be lost.
     async fn sync_with_sdk(
         &self,
         crypto: &Crypto,
         since: Option<&str>,
         first: bool,
         wait: Duration,
-    ) -> Result<Batch, Error> {
+    ) -> Result<Option<Batch>, Error> {
+        let Some(client) = crypto.wake().await? else { return Ok(None) };
+        // When the SDK takes over, it needs to hear of every room once. The engine does not.
+        let whole = first || !crypto.is_following.get();
         let settings = SyncSettings::new()
             .token(since.map_or(SyncToken::NoToken, |since| SyncToken::Specific(since.to_owned())))
-            .filter(Filter::FilterDefinition(serde_json::from_str(&filter(first).to_string())?))
-            .full_state(first)
+            .filter(Filter::FilterDefinition(serde_json::from_str(&filter(whole).to_string())?))
+            .full_state(whole)
             .set_presence(PresenceState::Offline)
-            .timeout(wait);
-        let reply = crypto.client.sync_once(settings).await?;
+            .timeout(if whole { wait.max(FIRST_SYNC) } else { wait });
+        let reply = Box::pin(client.sync_once(settings)).await?;
+        crypto.is_following.set(true);
         for id in reply.rooms.iter_all_room_ids() {
             // The SDK keeps every state event whole, and needs them only to encrypt.
             if !crypto.is_encrypted(id) {
-                let _ = crypto.client.state_store().remove_room(id).await;
+                let _ = client.state_store().remove_room(id).await;
             }
         }
         fn object<T>(raw: &Raw<T>) -> Object {
@@ -132,14 +157,19 @@ impl Session {
                 id,
                 timeline: room.timeline.events.iter().filter_map(crypto::read).collect(),
                 gap: room.timeline.prev_batch.filter(|_| room.timeline.limited),
-                state: state.iter().filter_map(|raw| Event::parse(raw.json().get())).collect(),
-                state_is_after: matches!(room.state, State::After(_)),
+                state: state
+                    .iter()
+                    .filter(|_| first || !whole)
+                    .filter_map(|raw| Event::parse(raw.json().get()))
+                    .collect(),
+                state_is_after: !whole && matches!(room.state, State::After(_)),
             }
         });
         let invites = reply.rooms.invited.into_iter().filter_map(|(id, room)| {
             Invite::find(id, room.invite_state.events.iter().map(object).collect(), &self.user)
         });
-        Ok(Batch {
+        Ok(Some(Batch {
+            to_device: !reply.to_device.is_empty(),
             next: reply.next_batch,
             rooms: rooms.collect(),
             left: reply.rooms.left.into_keys().collect(),
@@ -149,11 +179,10 @@ impl Session {
                 .iter()
                 .filter_map(|raw| object(raw).text("type"))
                 .collect(),
-        })
+        }))
     }
 
-    /// The SDK cannot sync without uploading keys.
-    async fn sync_without_keys(
+    async fn sync_plainly(
         &self,
         since: Option<&str>,
         first: bool,
@@ -198,6 +227,7 @@ impl Session {
         };
         let account_data = reply.object("account_data").items::<Object>("events");
         Ok(Batch {
+            to_device: !reply.object("to_device").items::<Object>("events").is_empty(),
             next: serde_json::from_str(reply.raw("next_batch").unwrap_or_default())?,
             rooms: rooms.collect(),
             left: section("leave").map(|(id, _)| id).collect(),

@@ -75,7 +75,7 @@ impl Write {
 
     pub(super) async fn send(&self, session: &Session) -> Result<Object, Error> {
         let api = &session.api;
-        let crypto = || session.crypto.as_ref().ok_or(Error::NoKeys);
+        let crypto = || session.crypto().ok_or(Error::NoKeys);
         let request = match self {
             Self::Member { room, user, change, reason } => {
                 let mut body = json!({"user_id": user});

@@ -7,7 +7,7 @@ use ruma::{EventId, OwnedEventId};
 use serde::{Deserialize, Serialize};
 
 use crate::acl::Acl;
-use crate::event::Event;
+use crate::event::{Event, kind};
 use crate::host::Host;
 use crate::time::Timestamp;
 
@@ -35,13 +35,17 @@ pub fn find(
     now: Timestamp,
 ) -> Vec<Leak> {
     let senders: HashSet<Host> = events.iter().map(|event| Host::of(&event.sender)).collect();
+    let acls: Vec<Option<Acl>> = events
+        .iter()
+        .map(|event| event.is_state(kind::ACL).then(|| Acl::parse(&event.content)))
+        .collect();
     let mut leaks: Vec<(usize, Leak)> = Vec::new();
     for host in senders.iter().filter(|host| !acl.allows(host)) {
         let mut denied_since = denied_at_start(host).then_some(Timestamp(0));
         let mut after_acl: HashSet<&EventId> = HashSet::new();
         for (index, event) in events.iter().enumerate() {
-            if event.is_state(crate::event::kind::ACL) {
-                let denies = !Acl::parse(&event.content).allows(host);
+            if let Some(then) = &acls[index] {
+                let denies = !then.allows(host);
                 denied_since = denies.then(|| denied_since.unwrap_or(event.sent));
                 if denies {
                     after_acl.insert(&event.id);
@@ -127,7 +131,6 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::event::kind;
     use crate::testing::{BOT, NOW, acl, event, host, state};
     use crate::time::MINUTE;
 

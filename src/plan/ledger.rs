@@ -55,6 +55,7 @@ impl Ledger {
         // What a person adds is the room's own, even if the bot once meant to add it. The bot's
         // own account is no proof of that: its write may have landed without an answer.
         if by != me {
+            self.adopting = false;
             self.owned = self.owned.filter(|entry| listed(entry) || !after.lists(entry));
         }
     }

@@ -235,7 +235,17 @@ impl World {
     /// Whether showing this user ID or deny entry would show a takedown's entity.
     pub fn hides(&self, name: &str) -> bool {
         let server = <&UserId>::try_from(name).ok().map(|user| Entity::server(&Host::of(user)));
-        Entity::guess(name).ok().iter().chain(&server).any(|entity| self.is_secret(entity))
+        // Another list's hash is of the name as it is written.
+        let as_written = name
+            .bytes()
+            .any(|byte| byte.is_ascii_uppercase())
+            .then(|| Entity::hash_of(Kind::of(name), name));
+        Entity::guess(name)
+            .ok()
+            .iter()
+            .chain(&server)
+            .chain(&as_written)
+            .any(|entity| self.is_secret(entity))
     }
 
     pub fn shortcode(&self, list: &ListId) -> Option<String> {

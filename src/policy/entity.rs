@@ -103,6 +103,10 @@ impl Entity {
         Ok(Self { kind, hashed: true, text: STANDARD.encode(bytes).into() })
     }
 
+    pub fn hash_of(kind: Kind, name: &str) -> Self {
+        Self { kind, hashed: true, text: sha256(name).into() }
+    }
+
     pub fn server(host: &Host) -> Self {
         Self { kind: Kind::Server, hashed: false, text: host.text() }
     }
@@ -139,7 +143,7 @@ impl Entity {
     /// The same entity with its name hidden. A glob has no hash.
     pub fn to_hash(&self) -> Option<Self> {
         match self.literal() {
-            Some(name) => Some(Self { kind: self.kind, hashed: true, text: sha256(name).into() }),
+            Some(name) => Some(Self::hash_of(self.kind, name)),
             None => self.hashed.then(|| self.clone()),
         }
     }
@@ -151,7 +155,10 @@ impl Entity {
 
     pub fn matches(&self, name: &str) -> bool {
         match (self.hashed, self.kind) {
-            (true, _) => *self.text == sha256(name),
+            (true, Kind::Room) => *self.text == sha256(name),
+            (true, _) => {
+                [name, &name.to_ascii_lowercase()].iter().any(|name| *self.text == sha256(name))
+            }
             (false, Kind::Room) => glob::matches(&self.text, name),
             (false, _) => glob::matches(&self.text, &name.to_ascii_lowercase()),
         }

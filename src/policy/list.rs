@@ -54,6 +54,8 @@ impl Change {
 pub struct List {
     slots: BTreeMap<Slot, Entry>,
     lost: BTreeMap<Entity, Lost>,
+    /// When rules came in while others were going. They make up for no loss.
+    replacements: Vec<Timestamp>,
     /// How many rules the list itself holds now.
     live: usize,
     /// False until the list has been read once. Until then nobody knows what it bans.
@@ -86,6 +88,7 @@ impl List {
                 .map(|(slot, entry)| (slot, entry.moved_to(id)))
                 .collect(),
             lost: snapshot.lost.into_iter().map(|lost| (lost.rule.entity.clone(), lost)).collect(),
+            replacements: Vec::new(),
             live: 0,
             known: true,
         };
@@ -181,6 +184,8 @@ impl List {
         }
         if let Some(rule) = after {
             self.live += 1;
+            let is_replacement = !self.lost.is_empty() && !self.lost.contains_key(&rule.entity);
+            self.replacements.extend(lost_at.filter(|_| is_replacement));
             self.forget(&rule.entity, changes);
             changes.push(Change::added(&rule));
         }
@@ -197,10 +202,12 @@ impl List {
     /// anything changed.
     pub(super) fn settle(&mut self, now: Timestamp, changes: &mut Vec<Change>) -> bool {
         self.lost.retain(|_, lost| lost.fate != Fate::Lifted || now.since(lost.at) < LOSS_WINDOW);
+        self.replacements.retain(|at| now.since(*at) < LOSS_WINDOW);
         let waiting = || self.lost.values().filter(|l| l.fate == Fate::Waiting).map(|l| l.at);
         let (Some(first), Some(last)) = (waiting().min(), waiting().max()) else { return false };
         let gone = self.lost.len() - self.kept();
-        let hold = self.held() > 0 || (gone >= LOSS_AT_LEAST && gone > self.live);
+        let survivors = self.live.saturating_sub(self.replacements.len().min(gone));
+        let hold = self.held() > 0 || (gone >= LOSS_AT_LEAST && gone > survivors);
         if !hold && now.since(last) < LIFT_QUIET && now.since(first) < MINUTE {
             return false;
         }

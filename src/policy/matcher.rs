@@ -68,6 +68,9 @@ impl<T> Matcher<T> {
         let hashes = &self.hashes[kind as usize];
         if !hashes.is_empty() {
             found.extend(hashes.get(sha256(name).as_str()));
+            if folded != name {
+                found.extend(hashes.get(sha256(&folded).as_str()));
+            }
         }
         found
     }

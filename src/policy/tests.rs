@@ -116,3 +116,20 @@ fn past_the_glob_limit_the_last_reading_stays() {
     assert_eq!(policy.replace(&id, entries(globs), NOW), Err(TooMany::Globs));
     assert_eq!(in_force(&policy), 3);
 }
+
+#[test]
+fn replacing_every_rule_with_another_is_a_wipe_too() {
+    let (mut policy, id) = policy_of(20);
+    policy.replace(&id, entries((20..40).map(|n| numbered(&id, n))), NOW).unwrap();
+    policy.settle(later(10));
+    assert_eq!((in_force(&policy), policy.list(&id).unwrap().held()), (40, 20));
+}
+
+#[test]
+fn a_hash_matches_a_name_as_written_or_in_lower_case() {
+    let (mut policy, id) = policy_of(0);
+    let hashed = Entity::guess("@Spam:a.example").unwrap().to_hash().unwrap();
+    policy.replace(&id, entries([Rule::new(id.clone(), hashed.clone(), "")]), NOW).unwrap();
+    assert!(hashed.matches("@Spam:a.example"));
+    assert_eq!(policy.matching(Kind::User, "@Spam:a.example").count(), 1);
+}

@@ -3,7 +3,7 @@
 use ruma::{OwnedRoomId, OwnedUserId};
 
 use super::{Declaration, Options, Protection, Seen, Setting, Verdict, media, text};
-use crate::event::Object;
+use crate::event::{Object, kind};
 use crate::recent::Recent;
 
 pub static DECLARATION: Declaration = Declaration {
@@ -22,7 +22,7 @@ pub static DECLARATION: Declaration = Declaration {
         ),
         Setting::action("ban"),
     ],
-    counts: true,
+    counts: false,
     make: || Box::<FirstMessage>::default(),
 };
 
@@ -46,7 +46,9 @@ impl Protection for FirstMessage {
             return None;
         }
         let contents = seen.contents();
-        contents.first().and_then(|_| self.0.remove(&key))?;
+        // A message that could not be decrypted was the first all the same.
+        let spoke = !contents.is_empty() || seen.event.kind == kind::ENCRYPTED;
+        spoke.then(|| self.0.remove(&key))??;
         let is = |wanted: &String| match wanted.as_str() {
             "link" => contents.iter().any(has_link),
             _ => media::types(seen).iter().any(|found| ["image", "video"].contains(found)),

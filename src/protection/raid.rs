@@ -19,6 +19,12 @@ pub struct Deeds {
     pub lockdowns: BTreeSet<OwnedRoomId>,
 }
 
+impl Deeds {
+    pub fn is_empty(&self) -> bool {
+        self.sanctions.is_empty() && self.rules.is_empty() && self.lockdowns.is_empty()
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Raid {
@@ -30,6 +36,8 @@ pub struct Raid {
     pub accounts: BTreeSet<OwnedUserId>,
     /// The established members among them.
     pub established: BTreeSet<OwnedUserId>,
+    /// The established members who were acted on.
+    pub touched: BTreeSet<OwnedUserId>,
     /// How often each protection gave a verdict.
     pub tripped: BTreeMap<String, usize>,
     pub deeds: Deeds,
@@ -63,14 +71,14 @@ impl Raid {
     ) -> bool {
         self.rooms.insert(room.to_owned());
         let is_new = self.accounts.insert(user.to_owned());
+        self.established.extend(established.then(|| user.to_owned()));
         if reports_only {
             self.reported += usize::from(is_new);
             return false;
         }
-        let over =
-            established && !self.established.contains(user) && self.established.len() >= limit;
+        let over = established && !self.touched.contains(user) && self.touched.len() >= limit;
         self.held |= over;
-        self.established.extend((established && !over).then(|| user.to_owned()));
+        self.touched.extend((established && !over).then(|| user.to_owned()));
         !over
     }
 

@@ -87,6 +87,9 @@ pub fn level(level: i64) -> Line {
 
 /// A room by name and link.
 pub fn room(world: &World, id: &RoomId) -> Line {
+    if world.hides(id.as_str()) {
+        return hidden();
+    }
     let known = world.rooms.get(id);
     let label = known
         .and_then(|room| room.name.as_deref().or(room.alias.as_ref().map(|alias| alias.as_str())));

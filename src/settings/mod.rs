@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::digest::Digest;
-use crate::policy::{Entity, Kind, ListId};
+use crate::policy::{Entity, Kind, ListId, Slot};
 use crate::time::Timestamp;
 
 /// Every section is a map, so that `shards` can spread it over several events.
@@ -170,6 +170,8 @@ pub struct Decision {
 pub struct Expiry {
     pub list: ListId,
     pub entity: Entity,
+    /// Where the rule is, so that it can be ended in a list that is no longer watched.
+    pub slot: Slot,
     pub at: Timestamp,
 }
 

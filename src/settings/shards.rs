@@ -74,7 +74,7 @@ pub fn join(shards: &[Value]) -> (Settings, Option<Unreadable>) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::Entity;
+    use crate::policy::{Entity, Rule};
     use crate::settings::{Expiry, Note, Subject};
     use crate::testing::{NOW, list_id, user};
 
@@ -90,11 +90,19 @@ mod tests {
             settings
                 .exemptions
                 .insert(entity.clone(), Note { reason: "known".into(), by: by.clone(), at: NOW });
-            settings.expiries.insert(Expiry::key(&list, &entity), Expiry { list, entity, at: NOW });
+            settings.expiries.insert(
+                Expiry::key(&list, &entity),
+                Expiry {
+                    slot: Rule::new(list.clone(), entity.clone(), "").slot(),
+                    list,
+                    entity,
+                    at: NOW,
+                },
+            );
         }
         settings.decide(Subject::Loss(list_id("a")), true, by, NOW);
         let shards = split(&settings);
-        assert!(shards.iter().all(|shard| shard.to_string().len() < 60_000));
+        assert!(shards.iter().all(|shard| shard.to_string().len() < 65_000));
         assert_eq!(join(&shards), (settings, None));
     }
 

@@ -5,6 +5,7 @@ mod history;
 mod rooms;
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 pub use folder::{StoreError, set_aside, write_private};
@@ -13,6 +14,8 @@ pub use rooms::{AclVersion, RoomRecord};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::{error, warn};
+
+use crate::digest::Digest;
 
 /// What is stored, and by which key. The names are part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +32,7 @@ pub enum Table {
     Handled,
     /// Open questions by event ID.
     Prompts,
-    /// When the bot saw a join, by room and user.
+    /// When the bot saw a join and whether it was invited, by room and user.
     Joins,
     /// Whose events are being redacted, by room and user.
     Redactions,
@@ -64,6 +67,8 @@ pub struct Store {
     db: sled::Db,
     folder: PathBuf,
     fault: RefCell<Option<String>>,
+    /// Blobs known to be stored. Asking sled would read their neighbours from disk.
+    blobs: RefCell<HashSet<Digest>>,
     /// Where a damaged database was moved to when this one was opened.
     pub set_aside: Option<PathBuf>,
     _lock: std::fs::File,
@@ -77,6 +82,7 @@ impl Store {
             db,
             folder: folder.to_owned(),
             fault: RefCell::default(),
+            blobs: RefCell::default(),
             set_aside,
             _lock: lock,
         })

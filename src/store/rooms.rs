@@ -43,7 +43,7 @@ struct Row {
 
 impl Store {
     fn put_blob(&self, digest: Digest, value: &impl Serialize) -> Digest {
-        if !self.has(Table::Blobs, &digest.to_string()) {
+        if self.blobs.borrow_mut().insert(digest) {
             self.put(Table::Blobs, &digest.to_string(), value);
         }
         digest
@@ -84,6 +84,7 @@ impl Store {
     }
 
     pub fn drop_unused_blobs(&self) {
+        self.blobs.take();
         let mut used = HashSet::new();
         for (_, Row { ledger, record }) in self.scan(Table::Rooms, "") {
             let versions =

@@ -1,0 +1,71 @@
+//! Real Synapse servers that federate over loopback, and a small client for them. The demo uses
+//! this too.
+
+mod client;
+mod install;
+mod server;
+
+use std::collections::BTreeMap;
+use std::net::TcpListener;
+use std::time::{Duration, Instant};
+
+pub use client::{Refusal, User, http, text};
+pub use server::Server;
+
+pub const PASSWORD: &str = "lab password";
+
+/// `leaky.test` ignores ACLs, and `slow.test` keeps Synapse's default rate limit on messages.
+pub struct Lab {
+    servers: BTreeMap<&'static str, Server>,
+    #[allow(dead_code, reason = "it is removed when dropped, and the demo puts its files there")]
+    pub folder: tempfile::TempDir,
+}
+
+impl Lab {
+    pub fn start(names: &[&'static str]) -> Self {
+        let python = install::python();
+        let folder =
+            tempfile::Builder::new().prefix("svalinn-lab-").tempdir().expect("a temporary folder");
+        let ports: BTreeMap<_, _> = names.iter().map(|name| (*name, free_port())).collect();
+        let start =
+            |name: &&'static str| (*name, Server::start(name, &python, folder.path(), &ports));
+        let servers: BTreeMap<_, _> = names.iter().map(start).collect();
+        servers.values().for_each(Server::wait);
+        Self { servers, folder }
+    }
+}
+
+impl std::ops::Index<&str> for Lab {
+    type Output = Server;
+
+    fn index(&self, name: &str) -> &Server {
+        &self.servers[name]
+    }
+}
+
+/// A port below the range that the system hands to outgoing connections, so that none of those
+/// takes it before its server does.
+pub fn free_port() -> u16 {
+    let mut ports = std::iter::repeat_with(|| fastrand::u16(10_000..30_000));
+    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
+}
+
+/// Waits until `check` gives something, and panics with `what` if it never does.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = check() {
+            return found;
+        }
+        assert!(began.elapsed() < Duration::from_secs(45), "gave up waiting for {what}");
+        std::thread::sleep(
+            (began.elapsed() / 3).clamp(Duration::from_millis(60), Duration::from_millis(700)),
+        );
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
+    wait_for(what, || check().then_some(()));
+}

@@ -1,0 +1,137 @@
+//! Monitoring, `init`, backups, and the commands that need no network.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::lab::{free_port, http};
+use crate::world::*;
+
+#[test]
+fn health_readiness_metrics_and_json_logs_tell_the_truth() {
+    let (mut w, port) = (World::new(), free_port());
+    (w.config["health_listen"], w.config["log_format"]) = (json!(port), json!("json"));
+    let (room, weak, list) = (w.room(), w.room(), w.list());
+    w.moderator.set_level(&weak, &w.bot, 0);
+    assert!(!w.cli(&["health"]).status.success());
+    w.start();
+    let get = |path: &str| {
+        http("GET", &format!("http://127.0.0.1:{port}{path}"), None, &Value::Null)
+            .map(|body| text(&body))
+    };
+    wait_until("readiness", || get("/readyz").is_ok());
+    assert!(w.cli(&["health"]).status.success());
+    w.rule(&list, "a.example");
+    w.await_said(&room, "1 server blocked");
+    let figures = [
+        "svalinn_protected_rooms 2",
+        "svalinn_rooms_out_of_line 1",
+        "svalinn_queue_depth 0",
+        "svalinn_rule_to_acl_seconds_count 1",
+        "svalinn_writes_total{result=\"ok\"}",
+        "svalinn_sync_age_seconds",
+    ];
+    wait_until("the figures", || {
+        get("/metrics").is_ok_and(|metrics| figures.iter().all(|figure| metrics.contains(figure)))
+    });
+    assert!(
+        w.log()
+            .lines()
+            .all(|line| serde_json::from_str::<Value>(line).unwrap()["level"].is_string())
+    );
+}
+
+#[test]
+fn init_checks_the_login_and_writes_a_private_config_that_runs() {
+    let mut w = World::new();
+    let (file, start) = (w.path("made.toml"), format!("{}\n{}\n", w.bot.url, w.bot.id));
+    let init = |password: &str| {
+        let mut asking = svalinn()
+            .args(["init", "--config"])
+            .arg(&file)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let _ = writeln!(asking.stdin.take().unwrap(), "{start}{password}\n{}", w.management);
+        asking.wait_with_output().unwrap()
+    };
+    assert!(printed(&init("wrong")).contains("check user and password") && !file.exists());
+    assert!(init(PASSWORD).status.success());
+    assert!(printed(&init(PASSWORD)).contains("exists already"));
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    w.spawn(svalinn().args(["run", "--config"]).arg(&file));
+    w.await_log("running");
+    w.command("status").has("Protecting 0 rooms");
+}
+
+#[test]
+fn a_backup_moves_settings_and_history_to_another_account() {
+    let mut old = World::new();
+    let room = old.room();
+    let list = old.list_of(&["a.example", "b.example"]);
+    old.start();
+    old.command("exempt b.example a friend");
+    old.await_denied(&room, &["a.example"]);
+    old.settle();
+    old.stop();
+    assert!(old.cli(&["backup", "backup.json"]).status.success());
+    let backup = fs::read_to_string(old.path("backup.json")).unwrap();
+    assert!(!backup.contains(&old.bot.token));
+
+    let mut new = World::new();
+    fs::write(
+        new.path("newer.json"),
+        backup.replace("\"svalinn_backup\": 1", "\"svalinn_backup\": 2"),
+    )
+    .unwrap();
+    fs::write(new.path("backup.json"), backup).unwrap();
+    new.seed();
+    assert!(printed(&new.cli(&["restore", "newer.json"])).contains("from a newer Svalinn"));
+    assert!(printed(&new.cli(&["restore", "backup.json"])).contains("--force"));
+    assert!(new.cli(&["restore", "backup.json", "--force"]).status.success());
+    new.bot.join(&room);
+    new.bot.join(&list);
+    old.moderator.set_level(&room, &new.bot, 100);
+    new.start();
+    new.command("exemptions").has("a friend");
+    new.command("history b.example").has("exempted");
+    old.lift(&list, "a.example");
+    old.await_denied(&room, &[]);
+}
+
+#[test]
+fn check_and_plan_need_no_network() {
+    let folder = tempfile::tempdir().unwrap();
+    let run =
+        |arguments: &[&str]| svalinn().args(arguments).current_dir(folder.path()).output().unwrap();
+    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    write(
+        "svalinn.toml",
+        "homeserver = 'matrix.invalid'\naccess_token = 't'\nmanager = '@a:b.example'\npolicy_files = ['bans.txt']",
+    );
+    write("bans.txt", "bad.example\nhttps://worse.example\n");
+    let broken = run(&["check"]);
+    assert!(!broken.status.success() && printed(&broken).contains("bans.txt: line 2"));
+    write("bans.txt", "spam.example\n@troll:example.org\n*.com\n");
+    assert_eq!(printed(&run(&["check"])), "bans.txt: 3 rules\nThe config is valid.\n");
+
+    let state = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/room-state.json");
+    let plan = ["plan", "--state", state, "--bot", "@svalinn:example.org", "bans.txt"];
+    let said = printed(&run(&plan));
+    assert!(
+        said.contains("kick 1 member: @ads:spam.example") && said.contains("*.com is held"),
+        "{said}"
+    );
+    let planned: Value =
+        serde_json::from_slice(&run(&[&plan[..], &["--json"]].concat()).stdout).unwrap();
+    assert_eq!(
+        (&planned["acl"]["deny"], &planned["ban"]),
+        (&json!(["old.example", "spam.example"]), &json!(["@troll:example.org"]))
+    );
+    assert!(printed(&run(&["completions", "bash"])).contains("--draupnir-config"));
+}
