@@ -1,6 +1,6 @@
 //! A server as ACLs see it.
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -15,6 +15,21 @@ pub struct Host(Arc<str>);
 impl Host {
     pub fn of(user: &UserId) -> Self {
         Self::from(user.server_name())
+    }
+
+    /// The same as text, which is rarely a copy.
+    pub fn name_of(user: &UserId) -> Cow<'_, str> {
+        match user.server_name().host() {
+            name if name.bytes().any(|byte| byte.is_ascii_uppercase()) => {
+                name.to_ascii_lowercase().into()
+            }
+            name => name.into(),
+        }
+    }
+
+    /// Like `of`, with the text from a pool.
+    pub fn shared(user: &UserId, share: impl FnOnce(&str) -> Arc<str>) -> Self {
+        Self(share(&Self::name_of(user)))
     }
 
     pub fn parse(name: &str) -> Option<Self> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ruma::{OwnedRoomId, OwnedUserId};
 
-use crate::acl::{Acl, Diff, Entries, MAX_CONTENT_BYTES, merge};
+use crate::acl::{Acl, Diff, Entries, MAX_CONTENT_BYTES, Pool, merge};
 use crate::command::{parse, words};
 use crate::event::{Event, Object};
 use crate::host::Host;
@@ -20,6 +20,7 @@ use crate::time::Timestamp;
 pub struct Planner {
     world: World,
     list: ListId,
+    pool: Pool,
 }
 
 const JOINED: Member =
@@ -38,6 +39,7 @@ impl Planner {
         let mut planner = Self {
             world: World::new(user("@bot:home.example"), Limits::default()),
             list: ListId::file("list"),
+            pool: Pool::default(),
         };
         planner.world.policy.add_list(planner.list.clone(), List::default());
         let entries = rules.iter().map(|rule| planner.entry(rule)).collect();
@@ -48,7 +50,9 @@ impl Planner {
             .expect("a list within the limits");
         for (number, members) in rooms.iter().enumerate() {
             let mut room = Room::new(room_id(number));
-            members.iter().for_each(|member| room.members.set(user(member), Some(JOINED)));
+            members
+                .iter()
+                .for_each(|member| room.members.set(user(member), Some(JOINED), &mut planner.pool));
             planner.world.protected.insert(room.id.clone());
             planner.world.rooms.insert(room.id.clone(), room);
         }
@@ -71,7 +75,11 @@ impl Planner {
     /// Adds a member, and returns how many steps that calls for.
     pub fn join(&mut self, room: usize, id: &str) -> usize {
         let room = room_id(room);
-        self.world.rooms.get_mut(&room).expect("a room").members.set(user(id), Some(JOINED));
+        self.world.rooms.get_mut(&room).expect("a room").members.set(
+            user(id),
+            Some(JOINED),
+            &mut self.pool,
+        );
         plan(&self.world, &self.world.rooms[&room], &Focus::user(user(id))).members.len()
     }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Acl;
+use super::{Acl, is_unusual};
+use crate::policy::glob;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Diff {
@@ -21,8 +22,17 @@ impl Diff {
         let open = Acl::open(true);
         let (before, after) = (before.unwrap_or(&open), after.unwrap_or(&open));
         let only_in = |one: &Acl, other: &Acl| {
-            let entries = one.effective_deny().filter(|entry| !other.covers(entry));
-            entries.cloned().collect::<BTreeSet<_>>().into_iter().collect()
+            // Both are sorted and mostly the same, so one pass finds the few that need thought.
+            let mut others = other.deny.iter().peekable();
+            let unshared = one.deny.iter().filter(|entry| {
+                while others.next_if(|other| other < entry).is_some() {}
+                others.next_if(|other| other == entry).is_none()
+            });
+            let canonical = unshared.map(|entry| {
+                if is_unusual(entry) { glob::canonical(entry).into() } else { entry.clone() }
+            });
+            let news = canonical.filter(|entry| !other.covers(entry) && !one.has_wider(entry));
+            news.collect::<BTreeSet<_>>().into_iter().collect()
         };
         let (allow, ip_literals) = (after.effective_allow(), after.allows_ip_literals());
         Self {

@@ -1,6 +1,5 @@
 //! Puts the bot's entries into a room's ACL, as many as fit.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::{Acl, Entries};
@@ -20,7 +19,7 @@ pub struct Merged {
     pub bytes: usize,
 }
 
-/// Replaces the `owned` entries of `base` with `wanted`, which is ranked with the most urgent
+/// Replaces the `owned` entries of `base` with `wanted`, which has no repeats and the most urgent
 /// first. All else in `base` stays.
 pub fn merge<'a>(
     base: &Acl,
@@ -30,13 +29,14 @@ pub fn merge<'a>(
 ) -> Merged {
     let own = base.with_deny(base.deny().iter().filter(|entry| !owned.contains(entry)).cloned());
     let mut bytes = own.bytes();
-    let (mut taken, mut seen, mut left_out) = (Vec::new(), HashSet::new(), 0);
+    let (mut taken, mut left_out) = (Vec::new(), 0);
     for entry in wanted {
-        if own.covers(entry) || !seen.insert(entry) {
+        if own.covers(entry) {
             continue;
         }
         // Two quotes and a comma, and escapes in an entry adopted from the room.
-        let cost = serde_json::to_string(entry).map_or(usize::MAX, |json| json.len() + 1);
+        let needs_escapes = entry.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\');
+        let cost = if needs_escapes { 6 * entry.len() + 3 } else { entry.len() + 3 };
         if bytes.saturating_add(cost) <= max_bytes {
             bytes += cost;
             taken.push(entry.clone());
@@ -44,8 +44,8 @@ pub fn merge<'a>(
             left_out += 1;
         }
     }
-    let acl = Arc::new(own.with_deny(own.deny().iter().chain(&taken).cloned()));
     let taken = Entries::from(taken);
+    let acl = Arc::new(own.with_deny(own.deny().iter().chain(taken.iter()).cloned()));
     let claimed = if owned.iter().all(|entry| taken.contains(entry)) {
         taken.clone()
     } else {

@@ -44,7 +44,8 @@ pub struct Acl {
     /// Every other key.
     rest: Object,
     allow: PatternSet,
-    /// The deny entries that a search of `deny` for a host would miss.
+    /// The few deny entries that are neither a name nor `*.` and a name, in lower case. All others
+    /// are found by searching `deny`, so a room's ACL needs no index of its own.
     patterns: PatternSet,
     digest: Digest,
     meaning: OnceLock<Digest>,
@@ -69,7 +70,8 @@ impl Acl {
     }
 
     fn build(mut deny: Vec<Arc<str>>, strays: Vec<Box<RawValue>>, rest: Object) -> Self {
-        deny.sort_unstable();
+        // Usually a few sorted runs, which the stable sort merges in one pass.
+        deny.sort();
         deny.dedup();
         let canonical = |entry: &str| Arc::from(glob::canonical(entry));
         let unusual = deny.iter().filter(|entry| is_unusual(entry));
@@ -146,7 +148,9 @@ impl Acl {
             Verdict::IpLiteral
         } else if self.lists(host.as_str()) {
             Verdict::Denied(host.text())
-        } else if let Some(entry) = first(&self.patterns) {
+        } else if let Some(entry) =
+            self.domain_of(host.as_str()).cloned().or_else(|| first(&self.patterns))
+        {
             Verdict::Denied(entry)
         } else {
             first(&self.allow).map_or(Verdict::NotAllowed, Verdict::Allowed)
@@ -159,14 +163,31 @@ impl Acl {
 
     /// Whether `deny` already shuts out everything that this canonical entry would.
     pub fn covers(&self, entry: &str) -> bool {
-        self.lists(entry) || self.patterns.get(entry).is_some() || self.patterns.has_wider(entry)
+        self.lists(entry) || self.patterns.get(entry).is_some() || self.has_wider(entry)
+    }
+
+    /// Another entry, of the form `*.example.org`, that takes in this name or glob.
+    fn domain_of(&self, name: &str) -> Option<&Arc<str>> {
+        let from = self.deny.partition_point(|entry| &**entry < "*.");
+        let domains = &self.deny[from..]
+            [..self.deny[from..].partition_point(|entry| entry.starts_with("*."))];
+        let find = |(dot, _)| {
+            domains.get(domains.binary_search_by(|entry| entry[1..].cmp(&name[dot..])).ok()?)
+        };
+        name.match_indices('.')
+            .filter_map(find)
+            .find(|entry| &***entry != name && !is_unusual(entry))
+    }
+
+    fn has_wider(&self, entry: &str) -> bool {
+        self.domain_of(entry).is_some() || self.patterns.has_wider(entry)
     }
 
     /// The deny entries that matter: canonical, and not covered by a wider one.
     fn effective_deny(&self) -> impl Iterator<Item = &Arc<str>> {
         let plain = self.deny.iter().filter(|entry| !is_unusual(entry));
         let unusual = self.patterns.iter().map(|(entry, ())| entry);
-        plain.chain(unusual).filter(|entry| !self.patterns.has_wider(entry))
+        plain.chain(unusual).filter(|entry| !self.has_wider(entry))
     }
 
     fn effective_allow(&self) -> BTreeSet<Arc<str>> {
@@ -176,7 +197,9 @@ impl Acl {
     /// Equal for ACLs that differ only in order, case, repeats, covered entries or unknown keys.
     pub fn meaning(&self) -> Digest {
         *self.meaning.get_or_init(|| {
-            let deny: BTreeSet<&str> = self.effective_deny().map(|entry| &**entry).collect();
+            let mut deny: Vec<&str> = self.effective_deny().map(|entry| &**entry).collect();
+            deny.sort();
+            deny.dedup();
             let rest = format!("{:?} {}", self.effective_allow(), self.allows_ip_literals());
             Digest::of_parts(deny.into_iter().chain([rest.as_str()]))
         })
@@ -207,7 +230,8 @@ impl Acl {
 }
 
 fn is_unusual(entry: &str) -> bool {
-    entry.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'*' || byte == b'?')
+    let name = entry.strip_prefix("*.").unwrap_or(entry);
+    name.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'*' || byte == b'?')
 }
 
 impl Serialize for Acl {

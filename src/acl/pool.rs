@@ -1,4 +1,4 @@
-//! One shared copy of equal ACLs, and of equal entries in different ones.
+//! One shared copy of equal ACLs, and of equal names in ACLs and member lists.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -11,23 +11,38 @@ use crate::event::Object;
 pub struct Pool {
     by_content: HashMap<Digest, Weak<Acl>>,
     entries: HashSet<Arc<str>>,
-    parsed: usize,
+    added: usize,
 }
 
 impl Pool {
+    fn key(content: &Object) -> Digest {
+        Digest::of_parts(content.keys().flat_map(|key| [key, content.raw(key).unwrap_or_default()]))
+    }
+
+    /// An ACL's content for sending. When that comes back, it need not be parsed.
+    pub fn content_of(&mut self, acl: &Arc<Acl>) -> Object {
+        let content = acl.content();
+        self.remember(Self::key(&content), acl);
+        content
+    }
+
+    fn remember(&mut self, key: Digest, acl: &Arc<Acl>) {
+        if self.by_content.insert(key, Arc::downgrade(acl)).is_none() {
+            self.added += 1;
+            if self.added.is_multiple_of(256) {
+                self.by_content.retain(|_, acl| acl.strong_count() > 0);
+                self.entries.retain(|entry| Arc::strong_count(entry) > 1);
+            }
+        }
+    }
+
     pub fn parse(&mut self, content: &Object) -> Arc<Acl> {
-        let parts = content.keys().flat_map(|key| [key, content.raw(key).unwrap_or_default()]);
-        let key = Digest::of_parts(parts);
+        let key = Self::key(content);
         if let Some(acl) = self.by_content.get(&key).and_then(Weak::upgrade) {
             return acl;
         }
-        self.parsed += 1;
-        if self.parsed.is_multiple_of(32) {
-            self.by_content.retain(|_, acl| acl.strong_count() > 0);
-            self.entries.retain(|entry| Arc::strong_count(entry) > 1);
-        }
         let acl = Arc::new(Acl::parse_with(content, |entry| self.share(&entry)));
-        self.by_content.insert(key, Arc::downgrade(&acl));
+        self.remember(key, &acl);
         acl
     }
 

@@ -75,7 +75,7 @@ proptest! {
     #[test]
     fn verdicts_agree_with_ruma(
         allow in vec("[aAb1.*?]{1,4}|\\*|\\[::.\\]", 0..4),
-        deny in vec("[aAb1.*?]{1,4}|1\\.1\\.\\*|\\[::[1?]\\]", 0..4),
+        deny in vec("[aAb1.*?]{1,4}|\\*\\.[ab.]{0,2}|1\\.1\\.\\*|\\[::[1?]\\]", 0..4),
         ip_literals: bool,
         names in vec("([aAb1.]{1,4}|1\\.1\\.1\\.1|\\[::1\\])(:80)?", 12),
     ) {

@@ -259,7 +259,7 @@ async fn exemptions(call: Call) -> Outcome {
     let all = &world.settings.exemptions;
     let item = |(entity, note): (&Entity, &Note)| {
         say!("{}, by {} on {}", call.show_entity(entity), note.by, note.at)
-            .then(Line::text(&note.reason))
+            .then(if note.reason.is_empty() { Line::default() } else { say!("({})", note.reason) })
     };
     done(
         Message::from(say!("{}.", count(all.len(), "exemption")))

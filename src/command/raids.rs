@@ -197,6 +197,7 @@ async fn undo_raid(call: Call) -> Outcome {
     let outcome = take_back(&call, &last_raid(&call)?.deeds).await;
     if outcome.is_ok() {
         protect::with_raid(&call.bot, |raid| (raid.undone, raid.deeds) = (true, Deeds::default()));
+        protect::save_raid(&call.bot).await;
     }
     outcome
 }
@@ -276,6 +277,7 @@ async fn ban_accounts(call: Call) -> Outcome {
                 .map(|(room, user)| (Sanction::Ban, room.clone(), user.clone())),
         );
     });
+    protect::save_raid(&call.bot).await;
     let tally = act(&call, targets, Sanction::Ban, "Took part in a raid").await;
     done_if(
         tally.failures.count == 0,
@@ -336,6 +338,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
         raid.undone = false;
         raid.deeds.rules.extend(rules.iter().map(|rule| (list.clone(), rule.entity.clone())));
     });
+    protect::save_raid(bot).await;
     lists::publish(bot, &rules, |written| {
         call.working(say!("Wrote {} of {}.", written, count(rules.len(), "rule")))
     })

@@ -69,7 +69,7 @@ pub(super) async fn load_settings(bot: &Bot) -> Result<(), Stop> {
         return Err(newer.into());
     }
     bot.account.damage.replace(fault.map(|fault| fault.to_string()));
-    bot.account.shards.replace(shards::split(&settings));
+    bot.account.shards.replace(stored);
     bot.world_mut().settings = settings;
     Ok(())
 }

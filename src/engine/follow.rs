@@ -263,7 +263,7 @@ pub fn catch_up(bot: &Bot) {
 fn dispatch(bot: &Bot, incoming: Incoming) {
     let room: &RoomId = &incoming.room;
     if incoming.event.sender == bot.me {
-        return;
+        return inbox::note_own(bot, &incoming);
     }
     if !bot.ready.get() {
         return inbox::keep_for_later(bot, incoming);

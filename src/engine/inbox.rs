@@ -95,6 +95,15 @@ pub(super) fn is_fresh(bot: &Bot, incoming: &Incoming) -> bool {
     incoming.sent() >= oldest && !bot.store.has(Table::Handled, incoming.event.id.as_str())
 }
 
+/// A reply in the backlog shows that its command ran, even if the disk was too full to note that.
+pub(super) fn note_own(bot: &Bot, incoming: &Incoming) {
+    if incoming.room == bot.management && incoming.arrival != Arrival::Live {
+        let answered =
+            incoming.event.content.object("m.relates_to").object("m.in_reply_to").text("event_id");
+        answered.inspect(|command| bot.store.put(Table::Handled, command, &incoming.received));
+    }
+}
+
 pub(super) fn push(bot: &Bot, incoming: Incoming) {
     let event = &incoming.event;
     let is_input = [kind::MESSAGE, kind::REACTION, kind::ENCRYPTED].contains(&event.kind.as_str())

@@ -180,6 +180,12 @@ pub fn with_raid<T>(bot: &Bot, change: impl FnOnce(&mut Raid) -> T) -> Option<T>
     state.raid.as_mut().map(change)
 }
 
+/// Stores the raid, so that it can be undone after a restart.
+pub async fn save_raid(bot: &Bot) {
+    bot.protect.borrow().raid.as_ref().inspect(|raid| bot.store.put(Table::Meta, "raid", raid));
+    bot.store.flush().await;
+}
+
 pub fn raid(bot: &Bot) -> Option<Raid> {
     bot.protect.borrow().raid.clone()
 }
@@ -368,6 +374,6 @@ pub(super) async fn update_card(bot: &Bot) {
         bot.protect.borrow_mut().raid.as_mut().filter(|current| current.began == raid.began)
     {
         current.card = raid.card;
-        bot.store.put(Table::Meta, "raid", current);
     }
+    save_raid(bot).await;
 }

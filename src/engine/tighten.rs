@@ -173,7 +173,7 @@ async fn write(bot: &Bot, id: &RoomId) {
         bot.progress(id).acl.sent = Some(sent.clone());
         attempt = Some(sent);
         bot.store.flush().await;
-        Some(Write::state(id, kind::ACL, "", write.acl.content()))
+        Some(Write::state(id, kind::ACL, "", bot.pool.borrow_mut().content_of(&write.acl)))
     });
     let result = result.await.and_then(|done| done.map(|done| done.event_id()).transpose());
     bot.progress(id).acl.ticket = None;

@@ -97,7 +97,9 @@ impl Request {
 
     pub async fn bytes(self) -> Result<Vec<u8>, Error> {
         let mut reply = self.0?.send().await?;
-        let mut body = Vec::new();
+        // Growing by doubling would hold a large room's state twice.
+        let expected = reply.content_length().and_then(|length| usize::try_from(length).ok());
+        let mut body = Vec::with_capacity(expected.unwrap_or(0).min(MAX_REPLY_BYTES));
         while let Some(chunk) = reply.chunk().await? {
             if body.len() + chunk.len() > MAX_REPLY_BYTES {
                 return Err(Error::Unavailable("the reply is larger than 512 MiB".to_owned()));

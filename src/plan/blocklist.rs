@@ -31,6 +31,8 @@ type Scope = Vec<ListId>;
 #[derive(Debug, Default)]
 pub(super) struct Cache {
     blocklists: HashMap<Scope, Arc<Blocklist>>,
+    /// Rooms whose own entries differ mostly still get the same ones from the bot.
+    entries: HashMap<Digest, Entries>,
     merges: HashMap<(Scope, Digest, Digest, bool, usize), Arc<Merged>>,
 }
 
@@ -57,12 +59,21 @@ pub(super) fn merged(
     let scope: Scope =
         lists.filter(|id| !world.settings.list(id).enforces(Kind::Server, room)).cloned().collect();
     let blind = world.is_blind(Kind::Server, room);
-    let Cache { blocklists, merges } = &mut *world.cache.borrow_mut();
+    let Cache { blocklists, entries, merges } = &mut *world.cache.borrow_mut();
     remember(merges, (scope.clone(), base.digest(), owned.digest(), blind, max_bytes), || {
         let list = remember(blocklists, scope, || Arc::new(build(world, room)));
-        let kept =
-            owned.iter().filter(|entry| (blind || list.held.contains(*entry)) && base.lists(entry));
-        Arc::new(merge(base, owned, kept.chain(&list.ranked), max_bytes))
+        let is_kept = |entry: &str| {
+            (blind || list.held.contains(entry)) && owned.contains(entry) && base.lists(entry)
+        };
+        let kept = owned.iter().filter(|entry| is_kept(entry));
+        let merged = merge(
+            base,
+            owned,
+            kept.chain(list.ranked.iter().filter(|entry| !is_kept(entry))),
+            max_bytes,
+        );
+        let mut share = |set: Entries| remember(entries, set.digest(), || set);
+        Arc::new(Merged { owned: share(merged.owned), claimed: share(merged.claimed), ..merged })
     })
 }
 

@@ -136,7 +136,7 @@ pub fn name(world: &World, name: impl AsRef<str>) -> Line {
 /// A rule's entity and reason.
 pub fn rule(world: &World, rule: &Rule) -> Line {
     match () {
-        () if rule.takedown => say!("a {} takedown", rule.entity.kind().name()),
+        () if rule.takedown => say!("a {} {}", rule.entity.kind().name(), hidden()),
         () if rule.reason.is_empty() || world.is_secret(&rule.entity) => {
             entity(world, &rule.entity)
         }

@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
+use either::Either;
 use ruma::{OwnedUserId, UserId};
 
+use crate::acl::Pool;
 use crate::host::Host;
 use crate::time::{DAY, Timestamp};
 
@@ -51,10 +53,75 @@ impl Member {
     }
 }
 
+/// One server's members. Most servers have one or two in a room, and a map each would cost more
+/// than the members do.
+#[derive(Clone, Debug)]
+enum OnServer {
+    Few(Vec<(OwnedUserId, Member)>),
+    #[allow(clippy::box_collection, reason = "it keeps the common variant small")]
+    Many(Box<HashMap<OwnedUserId, Member>>),
+}
+
+impl OnServer {
+    const FEW: usize = 16;
+
+    fn iter(&self) -> impl Iterator<Item = (&OwnedUserId, &Member)> {
+        match self {
+            Self::Few(few) => Either::Left(few.iter().map(|(user, member)| (user, member))),
+            Self::Many(many) => Either::Right(many.iter()),
+        }
+    }
+
+    fn find(&self, user: &UserId) -> Option<(&OwnedUserId, &Member)> {
+        match self {
+            Self::Few(_) => self.iter().find(|(other, _)| *other == user),
+            Self::Many(many) => many.get_key_value(user),
+        }
+    }
+
+    fn get_mut(&mut self, user: &UserId) -> Option<&mut Member> {
+        match self {
+            Self::Few(few) => {
+                few.iter_mut().find(|(other, _)| other == user).map(|(_, member)| member)
+            }
+            Self::Many(many) => many.get_mut(user),
+        }
+    }
+
+    fn remove(&mut self, user: &UserId) -> Option<Member> {
+        match self {
+            Self::Few(few) => {
+                Some(few.swap_remove(few.iter().position(|(other, _)| other == user)?).1)
+            }
+            Self::Many(many) => {
+                // Give back what a wave of joins took.
+                if many.len() < many.capacity() / 4 {
+                    many.shrink_to_fit();
+                }
+                many.remove(user)
+            }
+        }
+    }
+
+    /// For a user who is not in it.
+    fn add(&mut self, user: OwnedUserId, member: Member) {
+        match self {
+            Self::Few(few) if few.len() < Self::FEW => {
+                few.reserve_exact(1);
+                few.push((user, member));
+            }
+            Self::Few(few) => {
+                *self = Self::Many(Box::new(few.drain(..).chain([(user, member)]).collect()))
+            }
+            Self::Many(many) => many.extend([(user, member)]),
+        }
+    }
+}
+
 /// Users who left are not kept, but their servers are.
 #[derive(Clone, Debug, Default)]
 pub struct Members {
-    servers: HashMap<Host, HashMap<OwnedUserId, Member>>,
+    servers: HashMap<Host, OnServer>,
     /// The few IDs with capital letters, which a rule matches in any case.
     mixed_case: BTreeSet<OwnedUserId>,
     /// The last few to leave, whose messages may still need redacting.
@@ -63,11 +130,11 @@ pub struct Members {
 
 impl Members {
     pub fn get(&self, user: &UserId) -> Option<&Member> {
-        self.servers.get(&Host::of(user))?.get(user)
+        self.servers.get(&*Host::name_of(user))?.find(user).map(|(_, member)| member)
     }
 
     pub fn get_mut(&mut self, user: &UserId) -> Option<&mut Member> {
-        self.servers.get_mut(&Host::of(user))?.get_mut(user)
+        self.servers.get_mut(&*Host::name_of(user))?.get_mut(user)
     }
 
     pub fn is_present(&self, user: &UserId) -> bool {
@@ -80,7 +147,7 @@ impl Members {
 
     /// The members whose ID is `user` in any letter case. `user` must be in lower case.
     pub fn any_case<'a>(&'a self, user: &UserId) -> Vec<&'a OwnedUserId> {
-        let exact = self.servers.get(&Host::of(user)).and_then(|on| on.get_key_value(user));
+        let exact = self.servers.get(&*Host::name_of(user)).and_then(|on| on.find(user));
         let others = self
             .mixed_case
             .iter()
@@ -88,25 +155,22 @@ impl Members {
         others.chain(exact.map(|(user, _)| user)).collect()
     }
 
-    pub fn set(&mut self, user: OwnedUserId, member: Option<Member>) {
+    pub fn set(&mut self, user: OwnedUserId, member: Option<Member>, pool: &mut Pool) {
         if member.is_none() {
             self.mixed_case.remove(&user);
         } else if user.as_str().bytes().any(|byte| byte.is_ascii_uppercase()) {
             self.mixed_case.insert(user.clone());
         }
-        let server = self.servers.entry(Host::of(&user)).or_default();
+        let host = Host::shared(&user, |name| pool.share(name));
+        let server = self.servers.entry(host).or_insert(OnServer::Few(Vec::new()));
+        let before = server.remove(&user);
         match member {
-            Some(member) => drop(server.insert(user, member)),
-            None => {
-                if server.remove(&user).is_some_and(|member| member.is_joined()) {
-                    self.left.truncate(MAX_LEFT - 1);
-                    self.left.push_front(user);
-                }
-                // Give back what a wave of joins took.
-                if server.len() < server.capacity() / 4 {
-                    server.shrink_to_fit();
-                }
+            Some(member) => server.add(user, member),
+            None if before.is_some_and(|member| member.is_joined()) => {
+                self.left.truncate(MAX_LEFT - 1);
+                self.left.push_front(user);
             }
+            None => {}
         }
     }
 
@@ -117,9 +181,9 @@ impl Members {
     /// Takes over what the bot saw for itself, which a new reading of the state cannot tell.
     pub fn remember(&mut self, earlier: &Self) {
         self.left = earlier.left.clone();
-        for (user, member) in self.servers.values_mut().flatten() {
-            if let Some(known) =
-                earlier.get(user).filter(|known| known.membership == member.membership)
+        for (user, known) in earlier.iter() {
+            if let Some(member) =
+                self.get_mut(user).filter(|member| member.membership == known.membership)
             {
                 *member = *known;
             }
@@ -133,7 +197,7 @@ impl Members {
 
     /// Bans included.
     pub fn on(&self, host: &Host) -> impl Iterator<Item = (&OwnedUserId, &Member)> + use<'_> {
-        self.servers.get(host).into_iter().flatten()
+        self.servers.get(host).into_iter().flat_map(OnServer::iter)
     }
 
     pub fn present_on(&self, host: &Host) -> impl Iterator<Item = &OwnedUserId> + use<'_> {
@@ -144,13 +208,13 @@ impl Members {
     pub fn present_hosts(&self) -> impl Iterator<Item = &Host> {
         self.servers
             .iter()
-            .filter(|(_, on)| on.values().any(Member::is_present))
+            .filter(|(_, on)| on.iter().any(|(_, member)| member.is_present()))
             .map(|(host, _)| host)
     }
 
     /// Bans included.
     pub fn iter(&self) -> impl Iterator<Item = (&OwnedUserId, &Member)> {
-        self.servers.values().flatten()
+        self.servers.values().flat_map(OnServer::iter)
     }
 
     pub fn joined(&self) -> impl Iterator<Item = &OwnedUserId> {

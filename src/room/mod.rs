@@ -108,7 +108,7 @@ impl Room {
                 if key == me {
                     self.own_name = short("displayname");
                 }
-                return self.apply_member(event, me, seen);
+                return self.apply_member(event, me, seen, pool);
             }
             (kind::SPACE_CHILD, _) => {
                 let Ok(child) = OwnedRoomId::try_from(key) else { return };
@@ -143,7 +143,13 @@ impl Room {
         self.sources.insert(event.kind.clone(), event.id.clone());
     }
 
-    fn apply_member(&mut self, event: &Event, me: &UserId, seen: Option<Timestamp>) {
+    fn apply_member(
+        &mut self,
+        event: &Event,
+        me: &UserId,
+        seen: Option<Timestamp>,
+        pool: &mut Pool,
+    ) {
         let Some(user) = event.member() else { return };
         let membership = match event.content.text("membership").as_deref() {
             Some("join") => Membership::Joined,
@@ -158,7 +164,7 @@ impl Room {
                     _ => BannedBy::Bot,
                 })
             }
-            _ => return self.members.set(user, None),
+            _ => return self.members.set(user, None, pool),
         };
         if self.members.get(&user).is_some_and(|member| member.membership == membership) {
             return;
@@ -169,7 +175,7 @@ impl Room {
         let unknown = seen.is_none() && before.as_deref() == Some("join");
         let since = seen.unwrap_or(if unknown { Timestamp(0) } else { event.sent });
         let was_invited = unknown || before.as_deref() == Some("invite");
-        self.members.set(user, Some(Member { membership, since, was_invited }));
+        self.members.set(user, Some(Member { membership, since, was_invited }), pool);
     }
 
     /// The event that holds the room's state of this type.

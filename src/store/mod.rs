@@ -17,6 +17,8 @@ use tracing::{error, warn};
 
 use crate::digest::Digest;
 
+const FLUSH_WITHIN: std::time::Duration = std::time::Duration::from_secs(30);
+
 /// What is stored, and by which key. The names are part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
@@ -101,13 +103,22 @@ impl Store {
         self.fault.borrow().clone()
     }
 
+    fn fail(&self, cause: &dyn std::fmt::Display) {
+        if self.fault.borrow().is_none() {
+            error!(%cause, "the data folder failed; free some space or mend it, then restart");
+            self.fault.replace(Some(cause.to_string()));
+            // Closing a failed database would wait for ever to flush it.
+            std::mem::forget(self.db.clone());
+        }
+    }
+
     fn check<T>(&self, result: sled::Result<T>) -> Option<T> {
-        let note = |cause: &sled::Error| {
-            if self.fault.replace(Some(cause.to_string())).is_none() {
-                error!(%cause, "the data folder failed; free some space or mend it, then restart");
-            }
-        };
-        result.inspect_err(note).ok()
+        result.inspect_err(|cause| self.fail(cause)).ok()
+    }
+
+    /// After a failure sled takes no more writes, and may never answer one.
+    fn writable(&self, table: Table) -> Option<sled::Tree> {
+        self.fault().is_none().then(|| self.tree(table))?
     }
 
     fn tree(&self, table: Table) -> Option<sled::Tree> {
@@ -130,7 +141,7 @@ impl Store {
     }
 
     pub fn put(&self, table: Table, key: &str, value: &(impl Serialize + ?Sized)) {
-        let Some((tree, bytes)) = self.tree(table).zip(serde_json::to_vec(value).ok()) else {
+        let Some((tree, bytes)) = self.writable(table).zip(serde_json::to_vec(value).ok()) else {
             return;
         };
         if self.check(tree.get(key)).flatten().is_none_or(|stored| stored != bytes) {
@@ -139,7 +150,7 @@ impl Store {
     }
 
     pub fn remove(&self, table: Table, key: &str) {
-        self.tree(table).and_then(|tree| self.check(tree.remove(key)));
+        self.writable(table).and_then(|tree| self.check(tree.remove(key)));
     }
 
     /// In order of key.
@@ -183,9 +194,13 @@ impl Store {
 
     /// Returns once everything written so far is on disk.
     pub async fn flush(&self) {
-        let db = self.db.clone();
-        if let Ok(result) = tokio::task::spawn_blocking(move || db.flush()).await {
-            self.check(result);
+        let Some(db) = self.fault().is_none().then(|| self.db.clone()) else { return };
+        match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(move || db.flush()))
+            .await
+        {
+            Ok(Ok(Ok(_))) => {}
+            Ok(Ok(Err(cause))) => self.fail(&cause),
+            Ok(Err(_)) | Err(_) => self.fail(&"a write to it never finished"),
         }
     }
 }

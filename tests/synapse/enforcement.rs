@@ -204,7 +204,8 @@ fn rules_are_followed_in_every_family_as_they_change() {
 #[test]
 fn user_rules_ban_whoever_turns_up_and_lifting_undoes_only_the_bots_bans() {
     let mut w = World::new();
-    let (room, other, list) = (w.room(), w.room_with(json!({"initial_state": [{"type": "m.room.join_rules", "content": {"join_rule": "knock"}}]})), w.list());
+    let (room, other, list) = (w.room(), w.room(), w.list());
+    w.moderator.put_state(&other, "m.room.join_rules", "", json!({"join_rule": "knock"}));
     let [present, joiner, invitee, knocker, absent] =
         [(); 5].map(|()| LAB["home.test"].user("troll"));
     present.join(&room);

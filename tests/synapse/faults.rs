@@ -331,7 +331,11 @@ fn a_disk_that_fills_up_is_reported_and_enforcement_goes_on() {
     w.told("The data folder cannot be written");
     w.rule(&list, "a.example");
     w.await_denied(&room, &["a.example"]);
-    w.command("status").has("The data folder cannot be written");
+    let command = w.type_in("status");
+    w.reply_to(&command).has("The data folder cannot be written");
+    w.restart();
+    w.command("status").has("Nothing needs attention");
+    assert_eq!(w.replies_to(&command).len(), 1);
 }
 
 #[test]

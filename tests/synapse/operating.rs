@@ -135,3 +135,31 @@ fn check_and_plan_need_no_network() {
     );
     assert!(printed(&run(&["completions", "bash"])).contains("--draupnir-config"));
 }
+
+/// The fixture is what a real run left behind. Never remake it: add a folder for each new format.
+#[test]
+fn what_format_1_stored_opens_whole() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+    let mut w = World::new();
+    w.bot = LAB["home.test"].register("fixture", false);
+    w.config["access_token"] = json!(w.bot.token);
+    w.moderator.act("invite", &w.management, &w.bot);
+    w.seed();
+    let stored: Value = serde_json::from_slice(&fs::read(format!("{fixture}/account-data.json")).unwrap()).unwrap();
+    stored.as_object().unwrap().iter().for_each(|(kind, content)| w.bot.put_account_data(kind, content.clone()));
+    assert!(std::process::Command::new("cp").args(["-R", &format!("{fixture}/data")]).arg(w.folder.path()).status().unwrap().success());
+    w.start();
+
+    // Its rooms and lists are on a server that is long gone, so these come from the store alone.
+    let room = w.bare_room(json!({}));
+    w.command(&format!("rooms add {room}"));
+    w.await_denied(&room, &["*.com", "spam.example", "temporary.example"]);
+    w.command("held").has("*.org is held");
+    w.command("exemptions").has("a friend");
+    w.command("why temporary.example").has("until 2");
+    w.command("history").has("approved").has("banned");
+    w.command("protections show flood").has("flood is on").has("max_per_minute is 2");
+    w.command("raid servers").has("The bot can write to no list");
+    w.settle();
+    assert!(!w.log().contains("damaged"), "{}", w.log());
+}

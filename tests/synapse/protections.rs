@@ -1,6 +1,5 @@
 //! Protections and raids. What each protection catches and spares is in its unit tests.
 
-
 use crate::world::*;
 
 #[test]

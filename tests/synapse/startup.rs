@@ -52,6 +52,7 @@ fn an_address_that_never_answers_is_given_up_on() {
 #[test]
 fn with_variables_and_a_password_it_makes_one_room_and_keeps_one_device() {
     let mut w = World::new();
+    w.bot.call("POST", &["rooms", &w.management, "leave"], json!({}));
     let variables = [
         ("SVALINN_HOMESERVER", format!("{}/", w.bot.url.trim_start_matches("http://"))),
         ("SVALINN_USER", w.bot.id.clone()),

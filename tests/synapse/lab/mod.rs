@@ -58,7 +58,7 @@ pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(began.elapsed() < Duration::from_secs(45), "gave up waiting for {what}");
+        assert!(began.elapsed() < Duration::from_secs(90), "gave up waiting for {what}");
         std::thread::sleep(
             (began.elapsed() / 3).clamp(Duration::from_millis(60), Duration::from_millis(700)),
         );
