@@ -11,7 +11,7 @@ use crate::acl::{Acl, Diff, Entries, MAX_CONTENT_BYTES};
 use crate::engine::{account, acl_log};
 use crate::host::Host;
 use crate::plan::sanction::concern;
-use crate::plan::{Breakage, Concern, Draft, Focus, plan, preview};
+use crate::plan::{Breakage, Concern, Draft, Focus, World, plan, preview};
 use crate::policy::{Entity, Kind};
 use crate::render::{self, Line, Message, count, guard, outcome, say};
 use crate::room::Ability;
@@ -87,6 +87,8 @@ struct Base {
 async fn base(call: &mut Call) -> Result<Base, Refusal> {
     let word = call.word();
     let room = call.protected(&word).await?;
+    call.working(say!("Waiting for an earlier change to the ACL."));
+    call.turn = Some(acl_log::turn_to_edit(&call.bot, &room).await);
     let world = call.bot.world();
     let acl = world
         .rooms
@@ -107,7 +109,8 @@ fn without(acl: &Acl, owned: &Entries) -> Acl {
 }
 
 async fn show(mut call: Call) -> Outcome {
-    let Base { room, .. } = base(&mut call).await?;
+    let word = call.word();
+    let room = call.protected(&word).await?;
     let world = call.bot.world();
     let overview = world.rooms.get(&room).map(|state| {
         render::acl::overview(
@@ -120,7 +123,8 @@ async fn show(mut call: Call) -> Outcome {
 }
 
 async fn history(mut call: Call) -> Outcome {
-    let Base { room, .. } = base(&mut call).await?;
+    let word = call.word();
+    let room = call.protected(&word).await?;
     let (versions, world) = (acl_log::versions(&call.bot, &room), call.bot.world());
     let lines = versions.iter().enumerate().map(|(index, (version, acl))| {
         let change = match versions.get(index + 1) {
@@ -167,14 +171,7 @@ async fn edit(
             None if !acl.allows(&Host::of(&bot.me)) => {
                 Some(say!("That would shut out the bot's own server, so it is refused."))
             }
-            None if without(
-                &acl,
-                &world.ledgers.get(room).map(|l| l.owned.clone()).unwrap_or_default(),
-            )
-            .bytes()
-                > MAX_CONTENT_BYTES
-                && owned.is_none() =>
-            {
+            None if owned.is_none() && outgrows_the_event(&world, room, &acl) => {
                 Some(say!("The room's own entries would not fit in one event. Remove some first."))
             }
             None => None,
@@ -202,6 +199,17 @@ async fn edit(
         );
     }
     write(call, room, draft).await
+}
+
+/// An edit that shrinks an oversized ACL is still let through.
+fn outgrows_the_event(world: &World, room: &RoomId, acl: &Acl) -> bool {
+    let owned = world.ledgers.get(room).map(|ledger| ledger.owned.clone()).unwrap_or_default();
+    let current = world
+        .rooms
+        .get(room)
+        .and_then(|state| state.current_acl())
+        .map_or(0, |current| current.bytes());
+    without(acl, &owned).bytes() > MAX_CONTENT_BYTES.max(current)
 }
 
 /// Looks at whom the ACL newly shuts out, whether or not they would be kicked.

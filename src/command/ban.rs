@@ -124,11 +124,18 @@ pub async fn candidates(call: &Call, kind: Kind) -> Result<Vec<ListId>, Refusal>
     }
 }
 
-/// What rules would do once approved, with those that the guards stop.
-pub fn preview_rules(call: &Call, list: &ListId, rules: &[Rule]) -> Result<Preview, Refusal> {
+/// What rules would do in a list, and which of them the guards stop.
+pub fn preview_rules(
+    call: &Call,
+    list: &ListId,
+    rules: &[Rule],
+    approved: bool,
+) -> Result<Preview, Refusal> {
+    let scope = call.bot.world().settings.list(list).clone();
     let entries =
         rules.iter().map(|rule| (rule.slot(), Entry::Rule(rule.clone().into()))).collect();
-    let preview = preview::rules(&mut call.bot.world_mut(), list, entries, true, Timestamp::now());
+    let preview =
+        preview::rules(&mut call.bot.world_mut(), scope, entries, approved, Timestamp::now());
     preview.map_err(|why| failed(Line::text(why.to_string())))
 }
 
@@ -173,7 +180,7 @@ async fn ban(mut call: Call) -> Outcome {
         takedown,
         ..Rule::new(list.clone(), entity.clone(), if takedown { "" } else { &reading.reason })
     };
-    let preview = preview_rules(&call, &list, std::slice::from_ref(&rule))?;
+    let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
     let (stopped, effects) = (
         preview.stopped.first(),
         render::outcome::preview(&bot.world(), &Preview { stopped: Vec::new(), ..preview.clone() }),

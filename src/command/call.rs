@@ -26,6 +26,8 @@ pub struct Call {
     /// The whole command as it was given.
     pub typed: Vec<String>,
     pub progress: Progress,
+    /// Held until the command ends, by those that edit an ACL.
+    pub turn: Option<tokio::sync::OwnedMutexGuard<()>>,
 }
 
 pub fn wrong(line: Line) -> Refusal {

@@ -156,6 +156,9 @@ async fn decide(mut call: Call, approved: bool) -> Outcome {
             .await?;
             call.arguments.words.push_back(RoomRef::new(new, via).link());
             call.arguments.confirmed = true;
+            if bot.world().settings.list(&new.into()).report_only {
+                call.arguments.flags.insert("report-only", String::new());
+            }
             return super::lists::watch(call).await;
         }
         _ => {

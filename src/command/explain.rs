@@ -107,7 +107,7 @@ async fn preview_ban(mut call: Call) -> Outcome {
         super::ban::candidates(&call, entity.kind()).await.ok().filter(|lists| lists.len() == 1);
     let list = reading.list.or_else(|| usual?.pop());
     let list: ListId = list.unwrap_or_default();
-    let preview = preview_rules(&call, &list, &[Rule::new(list.clone(), entity, "")])?;
+    let preview = preview_rules(&call, &list, &[Rule::new(list.clone(), entity, "")], true)?;
     done(render::outcome::preview(&call.bot.world(), &preview))
 }
 

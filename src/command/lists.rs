@@ -12,6 +12,7 @@ use crate::plan::preview::{self, Preview};
 use crate::policy::{Entity, Entry, Kind, ListId, Rule, file};
 use crate::reference::RoomRef;
 use crate::render::{self, Line, Message, count, say};
+use crate::settings::ListSettings;
 use crate::settings::mjolnir::WATCHED_LISTS;
 use crate::time::{MINUTE, Timestamp};
 
@@ -68,8 +69,10 @@ pub async fn preview_list(
     let (id, reference) = coverage::join_list(&call.bot, &room).await?;
     let (list, entries) = (ListId::from(&id), load::rules_of(&call.bot, &id).await?);
     let size = entries.values().filter_map(Entry::rule).count();
+    let scope =
+        ListSettings { report_only: false, ..call.bot.world().settings.list(&list).clone() };
     let preview =
-        preview::rules(&mut call.bot.world_mut(), &list, entries, false, Timestamp::now());
+        preview::rules(&mut call.bot.world_mut(), scope, entries, false, Timestamp::now());
     Ok((
         list,
         reference,
@@ -106,8 +109,8 @@ pub async fn watch(mut call: Call) -> Outcome {
             vec!["watch".into(), reference.link()],
         );
     }
-    if report_only {
-        account::change(bot, |settings| settings.list_mut(&list).report_only = true).await?;
+    if report_only != bot.world().settings.list(&list).report_only {
+        account::change(bot, |settings| settings.list_mut(&list).report_only = report_only).await?;
     }
     let is_read = start_watching(&call, &id, &reference).await?;
     let line = match is_read {
@@ -289,10 +292,7 @@ async fn import(mut call: Call) -> Outcome {
     rules.retain(|rule| {
         bot.world().policy.naming(&rule.entity).iter().all(|other| other.list != list)
     });
-    let entries =
-        rules.iter().map(|rule| (rule.slot(), Entry::Rule(rule.clone().into()))).collect();
-    let preview = preview::rules(&mut bot.world_mut(), &list, entries, false, Timestamp::now())
-        .map_err(|why| failed(Line::text(why.to_string())))?;
+    let preview = super::ban::preview_rules(&call, &list, &rules, false)?;
     let effects = Message::from(say!(
         "That is {} for {}.",
         count(rules.len(), "new rule"),

@@ -315,7 +315,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
     let (mut rules, mut skipped) = (Vec::new(), Vec::new());
     for entity in servers {
         let rule = Rule::new(list.clone(), entity, "raid");
-        match preview_rules(&call, &list, std::slice::from_ref(&rule))?.stopped.first() {
+        match preview_rules(&call, &list, std::slice::from_ref(&rule), true)?.stopped.first() {
             Some(stopped) => skipped.push(guard::stopped(stopped)),
             None => rules.push(rule),
         }
@@ -324,7 +324,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
     if rules.is_empty() {
         return Err(failed(Message::from(say!("There is no server left to ban.")).then(skipped)));
     }
-    let preview = preview_rules(&call, &list, &rules)?;
+    let preview = preview_rules(&call, &list, &rules, true)?;
     let effects = outcome::preview(&bot.world(), &preview).then(skipped);
     call.for_real(effects.clone())?;
     if !call.arguments.confirmed {

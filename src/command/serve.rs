@@ -191,6 +191,7 @@ async fn run(
                 arguments,
                 typed: words.clone(),
                 progress,
+                turn: None,
             })
             .await
         }

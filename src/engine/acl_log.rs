@@ -8,6 +8,7 @@ use super::{Bot, When, look, outbox, report};
 use crate::acl::{Acl, Diff};
 use crate::event::{Event, Object};
 use crate::plan::{Breakage, Draft, Focus};
+use crate::policy::Entity;
 use crate::render::notice;
 use crate::room::AclEvent;
 use crate::store::{AclVersion, Happening};
@@ -45,6 +46,7 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
             .as_ref()
             .map_or_else(|| bot.store.put_acl(&Acl::open(true)), |now| bot.store.put_acl(&now.acl));
         bot.progress(id).record.announced = Some(found);
+        bot.save_room(id);
     }
     let Some((now, event)) = now.zip(event) else { return };
     if before
@@ -103,15 +105,13 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
     }
     bot.save_room(id);
     // Look again, for whoever slipped in and for bans that can now be lifted.
-    let unblocked = Diff::between(previous.as_deref(), Some(&now.acl)).unblocked;
+    let diff = Diff::between(previous.as_deref(), Some(&now.acl));
     let unblocked: Vec<_> =
-        unblocked.iter().filter_map(|entry| crate::policy::Entity::guess(entry).ok()).collect();
-    look(
-        bot,
-        id,
-        &Focus { servers: true, ..Focus::on(&unblocked) },
-        if sent.is_some() { When::Now } else { When::Gathered },
-    );
+        diff.unblocked.iter().filter_map(|entry| Entity::guess(entry).ok()).collect();
+    let everyone = diff.allow.is_some() || diff.ip_literals == Some(true);
+    let focus = Focus::on(&unblocked);
+    let focus = Focus { servers: true, everyone: everyone || focus.everyone, ..focus };
+    look(bot, id, &focus, if sent.is_some() { When::Now } else { When::Gathered });
 }
 
 /// An edit that landed between the bot's reading and its write was overwritten. It is made again.
@@ -174,6 +174,17 @@ fn edited(bot: &Bot, id: &RoomId, previous: Option<&Acl>, now: &AclEvent) {
 pub(super) fn record(bot: &Bot, id: &RoomId, diff: &Diff, by: Option<&ruma::UserId>) {
     let what = Happening::Acl { blocked: diff.blocked.len(), unblocked: diff.unblocked.len() };
     bot.record(what, Some(id), diff.blocked.iter().chain(&diff.unblocked), by);
+}
+
+/// Waits until no other edit or repair of the room's ACL is on its way.
+pub async fn turn_to_edit(bot: &Bot, id: &RoomId) -> tokio::sync::OwnedMutexGuard<()> {
+    let edits = bot.progress(id).acl.edits.clone();
+    let turn = edits.lock_owned().await;
+    super::until(crate::time::MINUTE, || {
+        !bot.world().drafts.contains_key(id) || !bot.queue.is_busy(id)
+    })
+    .await;
+    turn
 }
 
 /// Has the planner build on a moderator's draft, and waits for the outcome. `Err` says why the

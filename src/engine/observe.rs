@@ -6,13 +6,14 @@ use ruma::{OwnedEventId, RoomId, UserId};
 use serde_json::json;
 
 use super::{
-    Bot, When, acl_log, lists, load, look, look_everywhere, offers, protect, read, redact, removals,
+    Bot, When, acl_log, lists, load, look, look_everywhere, offers, protect, read, redact,
+    removals, tighten,
 };
 use crate::event::{Event, Object, kind};
 use crate::host::Host;
 use crate::matrix::Change as MemberChange;
 use crate::plan::Focus;
-use crate::policy::{Change, Rule};
+use crate::policy::{Change, Kind, Rule};
 use crate::room::{MJOLNIR_SETTING, Member, Room};
 use crate::store::Table;
 use crate::time::{DAY, Timestamp};
@@ -142,6 +143,17 @@ fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: 
     offers::membership_changed(bot, id, event, user, before);
     if bot.world_mut().see(Host::of(user)) {
         look_everywhere(bot, &Focus::servers(), When::Gathered);
+    }
+    if after.is_some_and(|member| member.is_present()) {
+        let (host, world) = (Host::of(user), &mut *bot.world_mut());
+        let is_denied =
+            world.rooms.get(id).and_then(Room::current_acl).is_some_and(|acl| !acl.allows(&host));
+        if world.banning(Kind::Server, host.as_str(), id).is_some() {
+            tighten::hurry(bot, id);
+        } else if !is_denied {
+            // Coming back once the server is let in again is no offence.
+            world.kicks.remove(&(id.to_owned(), user.to_owned()));
+        }
     }
     if after.is_some() {
         look(bot, id, &Focus::user(user.to_owned()), When::Now);

@@ -48,6 +48,8 @@ pub struct State {
     pub fill: (usize, usize),
     /// How many stranded members wait for approval.
     pub stranded_held: Option<usize>,
+    /// Moderators' edits go one at a time, each built on the last.
+    pub edits: Arc<tokio::sync::Mutex<()>>,
     ticket: Option<Ticket>,
     kicks_began: Option<Instant>,
     rush: Option<Rush>,

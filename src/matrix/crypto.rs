@@ -20,7 +20,7 @@ use super::api::with_retries;
 use super::{Api, Error};
 use crate::config::Account;
 use crate::event::{Event, Object};
-use crate::store::set_aside;
+use crate::store::{check_writable, set_aside};
 
 /// A file beside the keys that says that encryption has been needed.
 const IN_USE: &str = "in-use";
@@ -113,6 +113,7 @@ impl Crypto {
         };
         let mut keys = open().await;
         if let Err(cause) = &keys {
+            check_writable(folder).map_err(|error| Error::unavailable(&error))?;
             warn!(%cause, moved_to = ?set_aside(folder).ok(), "the encryption keys are damaged");
             if published.is_some() {
                 return Ok(None);

@@ -11,6 +11,7 @@ use serde_json::json;
 use tracing::warn;
 
 use super::api::with_retries;
+use super::sync::Slowness;
 use super::{Api, Crypto, Error};
 use crate::config::{Account, Secret};
 use crate::digest::Digest;
@@ -18,7 +19,7 @@ use crate::event::Object;
 use crate::store::write_private;
 
 /// How long to wait for an address that has never answered. One that has is waited for for ever.
-const FIRST_PATIENCE: Duration = Duration::from_secs(15);
+const FIRST_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum LoginError {
@@ -48,6 +49,7 @@ pub struct Session {
     pub api: Api,
     pub user: OwnedUserId,
     crypto: Option<Crypto>,
+    pub(super) slowness: Slowness,
 }
 
 impl Session {
@@ -216,7 +218,7 @@ pub async fn connect(account: &Account, folder: &Path) -> Result<Session, LoginE
             }
             None => None,
         };
-        Ok(Session { api, user, crypto })
+        Ok(Session { api, user, crypto, slowness: Slowness::default() })
     };
 
     let tokens = earlier.iter().map(|login| (&login.1, Some(login.clone())));

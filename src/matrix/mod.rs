@@ -1,7 +1,7 @@
 //! The homeserver: login, sync, reads, and the one writer.
 //!
-//! matrix-sdk runs sync and encryption. Other requests go through `Api` as raw JSON, because the
-//! typed ones drop malformed events and hold a large room's state in memory twice.
+//! matrix-sdk runs encryption, and sync once that is needed. Other requests go through `Api` as raw
+//! JSON, because the typed ones drop malformed events and hold a large room's state twice.
 
 mod api;
 mod crypto;

@@ -1,5 +1,7 @@
 //! Everything that the bot asks the homeserver, apart from sync.
 
+use std::cell::Cell;
+
 use reqwest::Method;
 use ruma::{EventId, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde::Deserialize;
@@ -46,11 +48,13 @@ fn or_none<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
 }
 
 impl Api {
-    /// A room's whole state, for `events_in`. A large room takes its server a while.
+    /// A room's whole state, for `events_in`. A large room takes its server a while, so each
+    /// try waits twice as long as the last.
     pub async fn state(&self, room: &RoomId) -> Result<Vec<u8>, Error> {
+        let patience = Cell::new(self.timeout);
         let request = || {
-            self.client(Method::GET, &["rooms", room.as_str(), "state"], &[])
-                .timeout(6 * self.timeout)
+            let timeout = patience.replace(2 * patience.get());
+            self.client(Method::GET, &["rooms", room.as_str(), "state"], &[]).timeout(timeout)
         };
         with_retries(|| async {
             let bytes = request().bytes().await?;

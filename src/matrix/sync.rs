@@ -1,5 +1,6 @@
 //! One round of sync, in the bot's own terms.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use ruma::presence::PresenceState;
 use ruma::serde::Raw;
 use ruma::{OwnedRoomId, OwnedUserId, UserId};
 use serde_json::{Value, json};
+use tracing::warn;
 
 use super::{Crypto, Error, Session, crypto, events_in};
 use crate::event::{Event, Object, kind};
@@ -94,6 +96,24 @@ fn filter(first: bool) -> Value {
     })
 }
 
+/// How a sync of every room is timed. It may be slow, or it may hang, and only time tells which.
+pub(super) struct Slowness {
+    /// Synapse answers a repeated request from a cache, whose key has the wait in it. Another run
+    /// must not get this one's answer, and a retry should.
+    wait: Duration,
+    /// Doubles after each try that ran out of it.
+    patience: Cell<Duration>,
+}
+
+impl Default for Slowness {
+    fn default() -> Self {
+        Self {
+            wait: FIRST_SYNC + Duration::from_millis(fastrand::u64(..60_000)),
+            patience: Cell::default(),
+        }
+    }
+}
+
 impl Session {
     /// The `first` sync of a run lists every joined room, and returns at once.
     pub async fn sync(
@@ -102,9 +122,23 @@ impl Session {
         first: bool,
         wait: Duration,
     ) -> Result<Batch, Error> {
-        // Synapse answers a repeated request from a cache for minutes. Its key has the wait in it.
-        let wait =
-            if first { FIRST_SYNC + Duration::from_millis(fastrand::u64(..60_000)) } else { wait };
+        if !first {
+            return self.round(since, false, wait).await;
+        }
+        let Slowness { wait, patience } = &self.slowness;
+        let limit = patience.get().max(self.api.timeout);
+        tokio::time::timeout(limit, self.round(since, true, *wait)).await.unwrap_or_else(|_| {
+            patience.set(FIRST_SYNC.min(2 * limit));
+            Err(Error::Unavailable("the list of rooms took too long".to_owned()))
+        })
+    }
+
+    async fn round(
+        &self,
+        since: Option<&str>,
+        first: bool,
+        wait: Duration,
+    ) -> Result<Batch, Error> {
         let is_due = |crypto: &&Crypto| crypto.is_in_use() || (first && !crypto.has_published());
         if let Some(crypto) = self.crypto().filter(is_due)
             && let Some(batch) = self.sync_with_sdk(crypto, since, first, wait).await?
@@ -123,7 +157,7 @@ impl Session {
         Ok(self.sync_with_sdk(crypto, since, first, wait).await?.unwrap_or(batch))
     }
 
-    /// `None` if the keys turn out to be lost.
+    /// `None` if the SDK cannot do it. Enforcement does not depend on the keys or their disk.
     async fn sync_with_sdk(
         &self,
         crypto: &Crypto,
@@ -131,7 +165,15 @@ impl Session {
         first: bool,
         wait: Duration,
     ) -> Result<Option<Batch>, Error> {
-        let Some(client) = crypto.wake().await? else { return Ok(None) };
+        let unable = |cause: &dyn std::fmt::Display| {
+            warn!(%cause, "encryption failed; syncing without it");
+            Ok(None)
+        };
+        let client = match crypto.wake().await {
+            Ok(Some(client)) => client,
+            Ok(None) => return Ok(None),
+            Err(cause) => return unable(&cause),
+        };
         // When the SDK takes over, it needs to hear of every room once. The engine does not.
         let whole = first || !crypto.is_following.get();
         let settings = SyncSettings::new()
@@ -139,8 +181,14 @@ impl Session {
             .filter(Filter::FilterDefinition(serde_json::from_str(&filter(whole).to_string())?))
             .full_state(whole)
             .set_presence(PresenceState::Offline)
-            .timeout(if whole { wait.max(FIRST_SYNC) } else { wait });
-        let reply = Box::pin(client.sync_once(settings)).await?;
+            .timeout(if whole { wait.max(POLL) } else { wait });
+        let reply = match Box::pin(client.sync_once(settings)).await {
+            // The SDK drops a reply whose token it has seen, even a list of every room.
+            Ok(reply) if whole && reply.rooms.is_empty() => return Ok(None),
+            Ok(reply) => reply,
+            Err(cause @ matrix_sdk::Error::Http(_)) => return Err(cause.into()),
+            Err(cause) => return unable(&cause),
+        };
         crypto.is_following.set(true);
         for id in reply.rooms.iter_all_room_ids() {
             // The SDK keeps every state event whole, and needs them only to encrypt.

@@ -10,7 +10,7 @@ use crate::host::Host;
 use crate::policy::file::Entries;
 use crate::policy::{Entity, List, ListId, TooMany};
 use crate::room::{Ability, Room};
-use crate::settings::Subject;
+use crate::settings::{ListSettings, Subject};
 use crate::time::Timestamp;
 
 /// What a plan does to one room.
@@ -145,18 +145,18 @@ impl Preview {
     }
 }
 
-/// What more rules would do, with the scope of the list `like`. With `approve`, held rules are
+/// What more rules would do, in a list of this scope. With `approve`, held rules are
 /// shown as they would act once approved.
 pub fn rules(
     world: &mut World,
-    like: &ListId,
+    scope: ListSettings,
     entries: Entries,
     approve: bool,
     now: Timestamp,
 ) -> Result<Preview, TooMany> {
     let id = ListId::file("\0preview");
     let entries = entries.into_iter().map(|(slot, entry)| (slot, entry.moved_to(&id))).collect();
-    let (holds, scope) = (world.holds.clone(), world.settings.list(like).clone());
+    let holds = world.holds.clone();
     let decisions = world.settings.decisions.clone();
     world.settings.lists.insert(id.clone(), scope);
     world.policy.add_list(id.clone(), List::default());

@@ -302,7 +302,7 @@ fn a_preview_says_what_then_happens_and_changes_nothing() {
     let names = ["bad.example", "@spam*:*", "*.com"];
     scene.world.review(NOW);
     let rules = entries(names.map(|name| rule(&list_id("a"), name)));
-    let preview = preview::rules(&mut scene.world, &list_id("a"), rules, false, NOW).unwrap();
+    let preview = preview::rules(&mut scene.world, Default::default(), rules, false, NOW).unwrap();
     assert!(scene.plan().members.is_empty() && scene.world.holds.is_empty());
     assert_eq!(preview.stopped_count, 1);
     scene.ban(&names);
@@ -324,7 +324,8 @@ fn a_preview_warns_before_the_last_vouching_server_goes() {
     scene.join("@door:bad.example");
     for (entity, warned) in [("bad.example", true), ("other.example", false)] {
         let rules = entries([rule(&list_id("a"), entity)]);
-        let preview = preview::rules(&mut scene.world, &list_id("a"), rules, false, NOW).unwrap();
+        let preview =
+            preview::rules(&mut scene.world, Default::default(), rules, false, NOW).unwrap();
         assert_eq!(preview.rooms[&scene.room].loses_voucher, warned);
     }
 }

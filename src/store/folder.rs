@@ -50,10 +50,7 @@ pub fn open_database(folder: &Path) -> Result<(sled::Db, Option<PathBuf>), Store
     let unwritable = |cause| StoreError::Unwritable(folder.to_owned(), cause);
     let (path, format) = (folder.join("db"), folder.join(FORMAT_FILE));
     let was_made = format.exists() && path.exists();
-    // Writing first means that a full disk is never mistaken for damage.
-    write_private(&folder.join("probe"), &[0; 65_536])
-        .and_then(|()| fs::remove_file(folder.join("probe")))
-        .map_err(unwritable)?;
+    check_writable(folder).map_err(unwritable)?;
     let (db, moved) = match open(&path) {
         Ok(db) if !was_made || db.contains_key(SENTINEL) == Ok(true) => (db, None),
         Err(cause) if is_environment(&cause) => return Err(unwritable(cause)),
@@ -67,6 +64,13 @@ pub fn open_database(folder: &Path) -> Result<(sled::Db, Option<PathBuf>), Store
     db.insert(SENTINEL, "").and_then(|_| db.flush()).map_err(|cause| unwritable(cause.into()))?;
     write_private(&format, format!("{FORMAT}\n").as_bytes()).map_err(unwritable)?;
     Ok((db, moved))
+}
+
+/// Comes before any verdict of damage, so that a full disk is never mistaken for it.
+pub fn check_writable(folder: &Path) -> io::Result<()> {
+    let mut probe = tempfile::tempfile_in(folder)?;
+    probe.write_all(&[0; 65_536])?;
+    probe.sync_all()
 }
 
 fn open(path: &Path) -> io::Result<sled::Db> {

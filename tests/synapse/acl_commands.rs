@@ -65,6 +65,20 @@ fn own_entries_can_be_edited_rolled_back_adopted_and_released() {
 }
 
 #[test]
+fn edits_sent_close_together_all_land() {
+    let mut w = World::new();
+    w.config["acl_interval"] = json!("3s");
+    let room = w.room();
+    w.start();
+    let servers = ["a.example", "b.example", "c.example"];
+    let typed = servers.map(|server| w.type_in(&format!("acl deny {server} {room}")));
+    for (command, server) in typed.iter().zip(servers) {
+        w.reply_to(command).has(&format!("Blocked: {server}."));
+    }
+    w.await_denied(&room, &servers);
+}
+
+#[test]
 fn an_acl_that_shuts_out_a_moderator_is_asked_about_or_reported() {
     let mut w = World::new();
     let room = w.room();

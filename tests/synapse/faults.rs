@@ -77,6 +77,30 @@ fn through_every_fault_rooms_converge_and_nothing_is_said_twice() {
 }
 
 #[test]
+fn a_first_sync_or_a_reading_that_hangs_is_given_up_on_and_a_refused_acl_is_named() {
+    let mut w = World::new();
+    w.config["request_timeout"] = json!("3s");
+    let room = w.room();
+    w.list_of(&["a.example"]);
+    let (hung, refusing) = (Mutex::new(BTreeSet::new()), Arc::new(AtomicBool::new(true)));
+    let is_refusing = refusing.clone();
+    intercept(&mut w, move |request| {
+        match ["/sync", "/state"].into_iter().find(|part| request.is("GET", part)) {
+            Some(part) if hung.lock().unwrap().insert(part) => Treat::Hang,
+            _ if request.is("PUT", ACL) && is_refusing.load(Ordering::SeqCst) => {
+                Treat::Answer(403, "", r#"{"errcode":"M_FORBIDDEN","error":"policy"}"#)
+            }
+            _ => Treat::Pass,
+        }
+    });
+    w.start();
+    w.told("Could not write the ACL").has("0 of 1 room");
+    w.told("is behind").has("policy");
+    refusing.store(false, Ordering::SeqCst);
+    w.await_denied(&room, &["a.example"]);
+}
+
+#[test]
 fn every_write_whose_answer_is_lost_counts_once() {
     let mut w = World::new();
     let room = w.room();

@@ -84,6 +84,23 @@ fn someone_who_keeps_coming_back_through_a_leak_is_banned() {
     w.await_membership(&room, &intruder, "leave");
 }
 
+#[test]
+fn rejoining_each_time_a_server_is_let_back_in_earns_no_ban() {
+    let mut w = World::new();
+    let (room, list, member) = (w.room(), w.list(), LAB["evil.test"].user("user"));
+    w.start();
+    for _ in 0..3 {
+        wait_until("the rejoin", || {
+            member.try_join(&room, "home.test").is_ok() && w.membership(&room, &member) == "join"
+        });
+        w.rule(&list, "evil.test");
+        w.await_denied(&room, &["evil.test"]);
+        assert_eq!(w.membership(&room, &member), "leave");
+        w.lift(&list, "evil.test");
+        w.await_denied(&room, &[]);
+    }
+}
+
 /// Synapse will not redact an ACL, so the proxy turns a message into that redaction, and shows the
 /// state as a server of `version` would. Returns the ACL writes that follow.
 fn after_redacting_the_acl(

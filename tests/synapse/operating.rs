@@ -145,9 +145,21 @@ fn what_format_1_stored_opens_whole() {
     w.config["access_token"] = json!(w.bot.token);
     w.moderator.act("invite", &w.management, &w.bot);
     w.seed();
-    let stored: Value = serde_json::from_slice(&fs::read(format!("{fixture}/account-data.json")).unwrap()).unwrap();
-    stored.as_object().unwrap().iter().for_each(|(kind, content)| w.bot.put_account_data(kind, content.clone()));
-    assert!(std::process::Command::new("cp").args(["-R", &format!("{fixture}/data")]).arg(w.folder.path()).status().unwrap().success());
+    let stored: Value =
+        serde_json::from_slice(&fs::read(format!("{fixture}/account-data.json")).unwrap()).unwrap();
+    stored
+        .as_object()
+        .unwrap()
+        .iter()
+        .for_each(|(kind, content)| w.bot.put_account_data(kind, content.clone()));
+    assert!(
+        std::process::Command::new("cp")
+            .args(["-R", &format!("{fixture}/data")])
+            .arg(w.folder.path())
+            .status()
+            .unwrap()
+            .success()
+    );
     w.start();
 
     // Its rooms and lists are on a server that is long gone, so these come from the store alone.
