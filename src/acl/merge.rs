@@ -27,7 +27,7 @@ pub fn merge<'a>(
     wanted: impl IntoIterator<Item = &'a Arc<str>>,
     max_bytes: usize,
 ) -> Merged {
-    let own = base.with_deny(base.deny().iter().filter(|entry| !owned.contains(entry)).cloned());
+    let own = base.without(owned);
     let mut bytes = own.bytes();
     let (mut taken, mut left_out) = (Vec::new(), 0);
     for entry in wanted {

@@ -97,6 +97,10 @@ impl Acl {
         Self::build(deny.into_iter().collect(), self.strays.clone(), self.rest.clone())
     }
 
+    pub fn without(&self, entries: &Entries) -> Self {
+        self.with_deny(self.deny.iter().filter(|entry| !entries.contains(entry)).cloned())
+    }
+
     pub fn with_allow(&self, allow: &BTreeSet<Arc<str>>) -> Self {
         self.with_key(ALLOW, allow)
     }

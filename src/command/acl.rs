@@ -103,11 +103,6 @@ async fn base(call: &mut Call) -> Result<Base, Refusal> {
     Ok(Base { room, acl, owned })
 }
 
-/// A room's own part of an ACL.
-fn without(acl: &Acl, owned: &Entries) -> Acl {
-    acl.with_deny(acl.deny().iter().filter(|entry| !owned.contains(entry)).cloned())
-}
-
 async fn show(mut call: Call) -> Outcome {
     let word = call.word();
     let room = call.protected(&word).await?;
@@ -209,7 +204,7 @@ fn outgrows_the_event(world: &World, room: &RoomId, acl: &Acl) -> bool {
         .get(room)
         .and_then(|state| state.current_acl())
         .map_or(0, |current| current.bytes());
-    without(acl, &owned).bytes() > MAX_CONTENT_BYTES.max(current)
+    acl.without(&owned).bytes() > MAX_CONTENT_BYTES.max(current)
 }
 
 /// Looks at whom the ACL newly shuts out, whether or not they would be kicked.
@@ -251,10 +246,10 @@ async fn rollback(mut call: Call) -> Outcome {
     let versions = acl_log::versions(&call.bot, &room);
     let own_parts = versions.iter().map(|(version, old)| {
         let then = version.owned.and_then(|digest| call.bot.store.entries(digest));
-        (version.broken, without(old, then.as_ref().unwrap_or(&owned)))
+        (version.broken, old.without(then.as_ref().unwrap_or(&owned)))
     });
     let mut own_parts: Vec<(bool, Acl)> = own_parts.collect();
-    let now = without(&acl, &owned).meaning();
+    let now = acl.without(&owned).meaning();
     let chosen = match call.optional() {
         Some(word) => word.parse().ok().filter(|index| *index < own_parts.len()).ok_or_else(|| wrong(say!("`{}` is not a number from `!svalinn acl history`.", word)))?,
         None => own_parts.iter().position(|(broken, own)| !broken && own.meaning() != now).ok_or_else(|| {
@@ -334,7 +329,7 @@ async fn undeny(mut call: Call) -> Outcome {
 async fn adopt(mut call: Call) -> Outcome {
     let Base { room, acl, owned } = base(&mut call).await?;
     let all: Entries = acl.deny().iter().cloned().collect();
-    let own = without(&acl, &owned);
+    let own = acl.without(&owned);
     let is_listed =
         |entry: &&Arc<str>| call.bot.world().banning(Kind::Server, entry, &room).is_some();
     let lifted = own.deny().iter().filter(|entry| !is_listed(entry)).count();
@@ -348,7 +343,7 @@ async fn adopt(mut call: Call) -> Outcome {
 
 async fn release(mut call: Call) -> Outcome {
     let Base { room, acl, owned } = base(&mut call).await?;
-    let (bot, own) = (&call.bot, without(&acl, &owned));
+    let (bot, own) = (&call.bot, acl.without(&owned));
     let effects = say!(
         "This would take out {}, and turn ACLs off for {}.",
         count(owned.iter().count(), "entry"),

@@ -93,6 +93,7 @@ pub async fn change(bot: &Bot, edit: impl FnOnce(&mut Settings)) -> Result<(), S
     }
     let now = if result.is_ok() { wanted } else { shards::join(&bot.account.shards.borrow()).0 };
     let before = std::mem::replace(&mut bot.world_mut().settings, now.clone());
+    bot.stir();
     protect::forget_options(bot);
     if now.plans_differently_from(&before) {
         rethink(bot);

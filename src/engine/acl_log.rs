@@ -6,6 +6,7 @@ use ruma::RoomId;
 
 use super::{Bot, When, look, outbox, report};
 use crate::acl::{Acl, Diff};
+use crate::digest::Digest;
 use crate::event::{Event, Object};
 use crate::plan::{Breakage, Draft, Focus};
 use crate::policy::Entity;
@@ -19,10 +20,13 @@ const MAX_VERSIONS: usize = 20;
 /// A room's recent ACLs, newest first.
 pub fn versions(bot: &Bot, id: &RoomId) -> Vec<(AclVersion, Arc<Acl>)> {
     let versions = bot.progress(id).record.versions.clone();
-    let load = |version: AclVersion| {
-        Some((bot.pool.borrow_mut().parse(&bot.store.acl(version.acl)?), version))
-    };
-    versions.into_iter().rev().filter_map(load).map(|(acl, version)| (version, acl)).collect()
+    let load = |version: AclVersion| bot.store.acl(version.acl).map(|acl| (version, Arc::new(acl)));
+    versions.into_iter().rev().filter_map(load).collect()
+}
+
+pub(super) fn store(bot: &Bot, id: &RoomId, acl: &Acl) -> Digest {
+    let owned = bot.world().ledgers.get(id).map(|ledger| ledger.owned.clone());
+    bot.store.put_acl(acl, &owned.unwrap_or_default())
 }
 
 /// Whether sync is only now delivering a write of the bot's that a later one has replaced.
@@ -42,9 +46,11 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
     let is_first_visit = bot.progress(id).record.announced.is_none();
     if is_first_visit {
         // What the bot finds on its first visit is no change.
-        let found = now
-            .as_ref()
-            .map_or_else(|| bot.store.put_acl(&Acl::open(true)), |now| bot.store.put_acl(&now.acl));
+        let found = store(
+            bot,
+            id,
+            &now.as_ref().map_or_else(|| Arc::new(Acl::open(true)), |now| now.acl.clone()),
+        );
         bot.progress(id).record.announced = Some(found);
         bot.save_room(id);
     }
@@ -88,7 +94,7 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
 
     if !is_known && !bot.config.dry_run {
         let owned = bot.world().ledgers.get(id).map(|ledger| bot.store.put_entries(&ledger.owned));
-        let (acl, broken) = (bot.store.put_acl(&now.acl), breakage.is_some());
+        let (acl, broken) = (store(bot, id, &now.acl), breakage.is_some());
         let versions = &mut bot.progress(id).record.versions;
         versions.push(AclVersion {
             acl,

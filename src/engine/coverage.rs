@@ -195,6 +195,7 @@ pub(super) fn look(bot: &Bot) {
                     ),
                 }
             }
+            bot.stir();
             look(&bot);
         });
     }

@@ -144,6 +144,9 @@ async fn take(
     if arrival != Arrival::Live {
         bot.inbox.last_outage.set(received);
     }
+    if !batch.rooms.is_empty() || !batch.account_data.is_empty() {
+        bot.stir();
+    }
     for update in &mut batch.rooms {
         let is_protected = !whole && bot.world().protected.contains(&update.id);
         if bot.is_joined(&update.id) && (is_protected || update.id == bot.management) {

@@ -87,6 +87,9 @@ pub(super) async fn patrol(bot: &Bot) {
             State { last_look: now, kicking, ..State::default() },
         );
         let earlier = if earlier.kicking == kicking { earlier.outsiders } else { BTreeMap::new() };
+        if matches!(reading, Reading::Blind(_) | Reading::Held(_)) {
+            bot.stir();
+        }
         match reading {
             Reading::Idle => {}
             Reading::Blind(unread) => {

@@ -123,6 +123,7 @@ pub(super) fn failed(bot: &Bot, room: &RoomId, cause: &Error) {
 }
 
 pub(super) fn set_fault(bot: &Bot, id: &ListId, cause: String) {
+    bot.stir();
     bot.lists.borrow_mut().faults.insert(id.clone(), cause);
 }
 
@@ -251,6 +252,9 @@ pub(super) fn save(bot: &Bot) {
 
 pub(super) fn settle(bot: &Bot) {
     let (touched, changes) = bot.world_mut().policy.settle(Timestamp::now());
+    if !touched.is_empty() {
+        bot.stir();
+    }
     bot.lists.borrow_mut().unsaved.extend(touched);
     changed(bot, changes);
     save(bot);

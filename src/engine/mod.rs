@@ -75,6 +75,8 @@ pub struct Engine {
     reads: Semaphore,
     /// Every list and room has had its first reading, so head counts are whole.
     ready: Cell<bool>,
+    /// When something last happened that may need the moderators' attention.
+    stirred: Cell<Instant>,
 
     account: account::State,
     attention: RefCell<attention::State>,
@@ -133,6 +135,10 @@ impl Engine {
 
     pub fn is_joined(&self, room: &RoomId) -> bool {
         self.joined.borrow().contains(room)
+    }
+
+    fn stir(&self) {
+        self.stirred.set(Instant::now());
     }
 
     fn progress(&self, room: &RoomId) -> RefMut<'_, Progress> {
@@ -232,6 +238,7 @@ async fn attend(bot: Bot, room: OwnedRoomId) {
         if bot.ready.get() {
             tighten::check(&bot, &room, &work.focus).await;
         }
+        bot.stir();
         if let Err(cause) = &result {
             warn!(%room, %cause, "will try this room again");
         }

@@ -29,6 +29,7 @@ pub struct State {
 }
 
 pub fn note(bot: &Bot) -> RefMut<'_, Outcome> {
+    bot.stir();
     RefMut::map(bot.report.borrow_mut(), |state| {
         let now = Instant::now();
         state.noted = Some((state.noted.map_or(now, |(first, _)| first), now));

@@ -66,6 +66,7 @@ pub async fn run(
         queue: queue::Queue::new(config.timing.gather_quiet, config.timing.gather_max),
         reads: Semaphore::new(READS_AT_ONCE),
         ready: Cell::new(false),
+        stirred: Cell::new(Instant::now()),
         account: account::State::default(),
         attention: RefCell::default(),
         coverage: RefCell::default(),
@@ -151,17 +152,7 @@ fn begin_enforcing(bot: &Bot) {
     spawn_local(management::set_up_encryption(bot.clone()));
 
     let second = Duration::from_secs(1);
-    every(bot, second / 4, async |bot| {
-        bot.monitor.vitals().last_tick = Some(Instant::now().into_std());
-        lists::settle(bot);
-        report::send_if_due(bot);
-    });
-    every(bot, second, async |bot| {
-        files::poll(bot);
-        coverage::look(bot);
-        attention::review(bot);
-        follow::save_position(bot);
-    });
+    spawn_local(keep_watch(bot.clone()));
     every(bot, second, lists::expire);
     every(bot, second, lockdown::expire);
     every(bot, second, gate::patrol);
@@ -171,13 +162,43 @@ fn begin_enforcing(bot: &Bot) {
     every(bot, HOUR, async |bot| tidy(bot));
 }
 
-/// Runs a chore now, and again each `pause` after it ends.
+/// The chores that never wait. They come round quickly only while something is going on.
+async fn keep_watch(bot: Bot) {
+    let second = Duration::from_secs(1);
+    let (mut polled, mut reviewed) = (Instant::now(), None::<Instant>);
+    loop {
+        bot.monitor.vitals().last_tick = Some(Instant::now().into_std());
+        lists::settle(&bot);
+        report::send_if_due(&bot);
+        if polled.elapsed() > second / 2 {
+            polled = Instant::now();
+            files::poll(&bot);
+            follow::save_position(&bot);
+        }
+        let is_lively = bot.stirred.get().elapsed() < 2 * second;
+        if reviewed
+            .is_none_or(|last| last.elapsed() > if is_lively { second / 2 } else { 10 * second })
+        {
+            reviewed = Some(Instant::now());
+            coverage::look(&bot);
+            attention::review(&bot);
+        }
+        sleep(if is_lively { second / 4 } else { to_next_second() }).await;
+    }
+}
+
+/// Chores that wake on the same beat cost an idle bot one wake-up between them.
+fn to_next_second() -> Duration {
+    Duration::from_millis(1000 - Timestamp::now().0 % 1000)
+}
+
+/// Runs a chore now, and again about `pause` after each time that it ends.
 fn every(bot: &Bot, pause: Duration, chore: impl AsyncFn(&Bot) + 'static) {
     let bot = bot.clone();
     spawn_local(async move {
         loop {
             chore(&bot).await;
-            sleep(pause).await;
+            sleep(pause.saturating_sub(Duration::from_secs(1)) + to_next_second()).await;
         }
     });
 }

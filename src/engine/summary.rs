@@ -1,5 +1,7 @@
 //! Tells a room's members when its ACL differs from the last one that they heard of.
 
+use std::sync::Arc;
+
 use ruma::{OwnedRoomId, RoomId};
 use tokio::task::spawn_local;
 use tokio::time::Instant;
@@ -28,7 +30,7 @@ fn mark_announced(bot: &Bot, id: &RoomId, acl: &AclEvent, removed: usize) {
     {
         let progress = &mut *bot.progress(id);
         (progress.record.announced, progress.record.unannounced_since) =
-            (Some(bot.store.put_acl(&acl.acl)), None);
+            (Some(super::acl_log::store(bot, id, &acl.acl)), None);
         progress.announced = Some(acl.acl.clone());
         progress.acl.removed_first = progress.acl.removed_first.saturating_sub(removed);
     }
@@ -66,8 +68,7 @@ async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
     let ticket = Priority::Summary.into();
     let result = bot.writer.write_fresh(&ticket, async || {
         let (announced, now) = unannounced(&bot, &id)?;
-        let stored =
-            || bot.store.acl(announced).map(|content| bot.pool.borrow_mut().parse(&content));
+        let stored = || bot.store.acl(announced).map(Arc::new);
         let before = bot.progress(&id).announced.clone().or_else(stored);
         let diff =
             before.map(|before| Diff::between(Some(&before), Some(&now.acl))).unwrap_or_default();

@@ -179,8 +179,14 @@ impl Message {
         if count == 0 { self } else { self.line(heading).list_of(items, count) }
     }
 
-    pub fn details(mut self, summary: Line, items: impl IntoIterator<Item = Line>) -> Self {
-        let (items, count) = sample(items);
+    /// The first items of a list of `count`, folded away.
+    pub fn details(
+        mut self,
+        summary: Line,
+        items: impl IntoIterator<Item = Line>,
+        count: usize,
+    ) -> Self {
+        let items = items.into_iter().take(MAX_ITEMS).collect();
         self.0.extend((count > 0).then_some(Block::Details(summary, items, count)));
         self
     }

@@ -186,5 +186,5 @@ pub fn report_card(
         room(world, id)
     ))
     .list_of(reasons, total)
-    .details(say!("What was reported"), [Line::spoiler(text)])
+    .details(say!("What was reported"), [Line::spoiler(text)], 1)
 }

@@ -71,6 +71,7 @@ pub fn summary(
     let addresses = diff.ip_literals.filter(|_| named > 0).map(|on| {
         say!("{}: servers named by IP address", if on { "Unblocked" } else { "Blocked" })
     });
-    Message::from(line)
-        .details(say!("Details"), blocked.chain(unblocked).chain(allowed).chain(addresses))
+    let others: Vec<Line> = allowed.chain(addresses).collect();
+    let total = named + others.len();
+    Message::from(line).details(say!("Details"), blocked.chain(unblocked).chain(others), total)
 }

@@ -75,7 +75,13 @@ pub fn check_writable(folder: &Path) -> io::Result<()> {
 
 fn open(path: &Path) -> io::Result<sled::Db> {
     // The default cache is 1 GiB. Small segments keep sled's write buffers small.
-    let config = || sled::Config::new().path(path).cache_capacity(1 << 20).segment_size(1 << 17);
+    let config = || {
+        sled::Config::new()
+            .path(path)
+            .cache_capacity(1 << 20)
+            .segment_size(1 << 17)
+            .flush_every_ms(Some(1000))
+    };
     let opened = std::panic::catch_unwind(|| config().open());
     Ok(opened.map_err(|_| io::Error::other("the database is damaged"))??)
 }

@@ -36,29 +36,45 @@ pub struct RoomRecord {
 }
 
 #[derive(Serialize, Deserialize)]
+struct StoredAcl {
+    content: Object,
+    /// More of its deny entries.
+    entries: Digest,
+}
+
+#[derive(Serialize, Deserialize)]
 struct Row {
     ledger: Option<(Ledger, Digest)>,
     record: RoomRecord,
 }
 
 impl Store {
-    fn put_blob(&self, digest: Digest, value: &impl Serialize) -> Digest {
+    fn put_blob<T: Serialize>(&self, digest: Digest, value: impl FnOnce() -> T) -> Digest {
         if self.blobs.borrow_mut().insert(digest) {
-            self.put(Table::Blobs, &digest.to_string(), value);
+            self.put(Table::Blobs, &digest.to_string(), &value());
         }
         digest
     }
 
-    pub fn put_acl(&self, acl: &Acl) -> Digest {
-        self.put_blob(acl.digest(), acl)
+    /// Those of its entries that are in `owned` are stored apart, once for all rooms.
+    pub fn put_acl(&self, acl: &Acl, owned: &Entries) -> Digest {
+        self.put_blob(acl.digest(), || {
+            let shared = owned.filter(|entry| acl.lists(entry));
+            StoredAcl {
+                content: acl.without(&shared).content(),
+                entries: self.put_entries(&shared),
+            }
+        })
     }
 
     pub fn put_entries(&self, entries: &Entries) -> Digest {
-        self.put_blob(entries.digest(), entries)
+        self.put_blob(entries.digest(), || entries)
     }
 
-    pub fn acl(&self, digest: Digest) -> Option<Object> {
-        self.get(Table::Blobs, &digest.to_string())
+    pub fn acl(&self, digest: Digest) -> Option<Acl> {
+        let stored: StoredAcl = self.get(Table::Blobs, &digest.to_string())?;
+        let (own, shared) = (Acl::parse(&stored.content), self.entries(stored.entries)?);
+        Some(own.with_deny(own.deny().iter().chain(shared.iter()).cloned()))
     }
 
     pub fn entries(&self, digest: Digest) -> Option<Entries> {
@@ -87,10 +103,17 @@ impl Store {
         self.blobs.take();
         let mut used = HashSet::new();
         for (_, Row { ledger, record }) in self.scan(Table::Rooms, "") {
-            let versions =
-                record.versions.iter().flat_map(|version| [Some(version.acl), version.owned]);
-            let digests = versions.chain([record.announced, ledger.map(|(_, owned)| owned)]);
-            used.extend(digests.flatten().map(|digest| digest.to_string()));
+            let acls = record.versions.iter().map(|version| version.acl).chain(record.announced);
+            let acls = acls.filter(|acl| used.insert(acl.to_string()));
+            let shared: Vec<_> = acls
+                .map(|acl| Some(self.get::<StoredAcl>(Table::Blobs, &acl.to_string())?.entries))
+                .collect();
+            let owned = record
+                .versions
+                .iter()
+                .map(|version| version.owned)
+                .chain([ledger.map(|(_, owned)| owned)]);
+            used.extend(owned.chain(shared).flatten().map(|digest| digest.to_string()));
         }
         if self.fault().is_none() {
             self.retain(Table::Blobs, |key, _: &IgnoredAny| used.contains(key));

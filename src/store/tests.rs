@@ -25,6 +25,23 @@ fn rooms_share_one_copy_of_their_entries_and_unused_copies_go() {
 }
 
 #[test]
+fn an_acl_comes_back_whole_though_its_entries_are_stored_apart() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    let acl = crate::testing::acl(
+        serde_json::json!({"allow": ["*"], "deny": ["ours", "own", 7], "note": 1}),
+    );
+    let announced = store.put_acl(&acl, &vec!["ours".into(), "unlisted".into()].into());
+    store.put_room(
+        &room_id("a"),
+        None,
+        &RoomRecord { announced: Some(announced), ..RoomRecord::default() },
+    );
+    store.drop_unused_blobs();
+    assert_eq!(store.acl(announced).unwrap().digest(), acl.digest());
+}
+
+#[test]
 fn a_second_instance_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let _first = Store::open(folder.path()).unwrap();
