@@ -1,17 +1,16 @@
-//! Writing and removing rules.
+//! Writing rules.
 
 use super::ban_order::{Reading, Unreadable, Word, readings};
 use super::call::{Call, wrong};
 use super::lists::writable;
-use super::{Command, Outcome, Refusal, Reply, command, done, done_if, failed};
+use super::{Command, Outcome, Refusal, Reply, command, done, failed};
+use crate::engine::account;
+use crate::engine::authoring;
 use crate::engine::prompts::Choice;
-use crate::engine::{account, lists, sanction};
 use crate::plan::preview::{self, Preview};
-use crate::plan::sanction::{Sanction, Target};
 use crate::plan::{Standing, explain};
-use crate::policy::{Entity, Entry, Kind, ListId, Rule};
-use crate::render::{self, Line, Message, count, few, guard, say};
-use crate::room::{BannedBy, Membership};
+use crate::policy::{Entry, Kind, ListId, Rule};
+use crate::render::{self, Line, Message, guard, say};
 use crate::settings::{Expiry, Subject};
 use crate::suggest::closest;
 use crate::time::Timestamp;
@@ -28,7 +27,7 @@ pub const COMMANDS: &[Command] = &[
         "unban",
         "<entity> [list…] [--exact] [--list <list>] [--user] [--server] [--room]",
         "Removes every matching rule in the lists that the bot can write, and names those that remain.",
-        unban,
+        super::unban::unban,
         "remove-ban"
     ),
 ];
@@ -109,7 +108,7 @@ fn ask_which(call: &Call, verb: &str, question: Line, readings: &[Reading]) -> R
 /// The lists that a rule of this kind could go to when none is named: the default, or else all
 /// that can be written.
 pub async fn candidates(call: &Call, kind: Kind) -> Result<Vec<ListId>, Refusal> {
-    let writable = lists::writable(&call.bot, kind);
+    let writable = authoring::writable(&call.bot, kind);
     let default = account::default_list(&call.bot).await?;
     let is_default = |list: &&ListId| {
         default.is_some()
@@ -224,7 +223,7 @@ async fn ban(mut call: Call) -> Outcome {
         })
         .await?;
     }
-    if let Err((_, cause)) = lists::publish(bot, std::slice::from_ref(&rule), |_| {}).await {
+    if let Err((_, cause)) = authoring::publish(bot, std::slice::from_ref(&rule), |_| {}).await {
         if !cause.is_transient() && expiry != earlier {
             account::change(bot, |settings| set_expiry(settings, earlier)).await?;
         }
@@ -242,143 +241,4 @@ async fn ban(mut call: Call) -> Outcome {
         say!("Added {} to {}{}.", render::rule(&world, &rule), call.show_list(&list), until)
             .then(note),
     )
-}
-
-async fn unban(mut call: Call) -> Outcome {
-    let reading = match read(&mut call, "unban").await? {
-        Ok(reading) => reading,
-        Err(question) => return Ok(question),
-    };
-    let (bot, entity) = (&call.bot, call.entity(&reading.entity, reading.kind).await?);
-    let (name, kind) = (call.show_entity(&entity), entity.kind());
-    let matching = || bot.world().policy.covering(&entity).into_iter().cloned().collect::<Vec<_>>();
-    let in_reach = |rule: &Rule| {
-        bot.world().can_write(&rule.list, kind)
-            && reading.list.as_ref().is_none_or(|list| *list == rule.list)
-    };
-    let doomed: Vec<_> = matching().into_iter().filter(|rule| in_reach(rule)).collect();
-    let shown = few(doomed.iter().map(|rule| {
-        say!("{} in {}", render::rule(&bot.world(), rule), call.show_list(&rule.list))
-    }));
-    call.for_real(say!("The bot would remove {}.", count(doomed.len(), "rule")))?;
-    for rule in &doomed {
-        lists::withdraw(bot, &rule.list, |other| other.entity == rule.entity).await?;
-        lists::edit_lost(bot, &rule.list, |policy| policy.forget_lost(&rule.list, &rule.entity))
-            .await;
-    }
-    let keys: Vec<String> =
-        doomed.iter().map(|rule| Expiry::key(&rule.list, &rule.entity)).collect();
-    if keys.iter().any(|key| bot.world().settings.expiries.contains_key(key)) {
-        account::change(bot, |settings| settings.expiries.retain(|key, _| !keys.contains(key)))
-            .await?;
-    }
-
-    let is_exempt = bot.world().exemption(kind, entity.text()).is_some();
-    let remaining: Vec<_> = matching()
-        .into_iter()
-        .filter(|rule| !is_exempt && !bot.world().settings.list(&rule.list).report_only)
-        .collect();
-    let is_free = remaining.is_empty() && kind == Kind::User;
-    let bans = |by: BannedBy| if is_free { banned(&call, &entity, by) } else { Vec::new() };
-    let tally = sanction::apply_all(
-        bot,
-        bans(BannedBy::Bot),
-        Sanction::Unban,
-        "Unbanned by a moderator",
-        |_| {},
-    )
-    .await;
-    let world = bot.world();
-    let by_hand = bans(BannedBy::Person);
-    let own_entries = entity
-        .literal()
-        .filter(|_| kind == Kind::Server)
-        .and_then(crate::host::Host::parse)
-        .into_iter()
-        .flat_map(|host| {
-            let is_own = |room: &&crate::room::Room| {
-                matches!(
-                    explain::treatment(&world, room, &host, None),
-                    explain::Treatment {
-                        verdict: Some(crate::acl::Verdict::Denied(_)),
-                        by_bot: false,
-                        ..
-                    }
-                )
-            };
-            world
-                .protected_rooms()
-                .filter(is_own)
-                .map(|room| call.show_room(&room.id))
-                .collect::<Vec<_>>()
-        });
-    let own_entries: Vec<Line> = own_entries.collect();
-    let host = entity
-        .literal()
-        .and_then(|name| <&ruma::UserId>::try_from(name).ok())
-        .map(crate::host::Host::of);
-    let server_ban = host.and_then(|host| {
-        world
-            .protected_rooms()
-            .find_map(|room| world.banning(Kind::Server, host.as_str(), &room.id))
-    });
-    let changed = !doomed.is_empty() || !tally.done.is_empty();
-    let message = Message::from(if doomed.is_empty() {
-        say!("No rule that the bot can remove matches {}.", name)
-    } else {
-        say!("Removed {}.", shown)
-    })
-    .then(if tally.done.len() + tally.failures.count > 0 {
-        render::outcome::tally(&world, Sanction::Unban, &tally)
-    } else {
-        Message::default()
-    })
-    .lines((!by_hand.is_empty()).then(|| {
-        say!(
-            "A person's ban stays in {}.",
-            few(by_hand.iter().map(|(room, _)| call.show_room(room)))
-        )
-    }))
-    .lines((!own_entries.is_empty()).then(|| {
-        say!(
-            "The room's own ACL entry stays in {}. `!svalinn acl undeny` removes it.",
-            few(own_entries)
-        )
-    }))
-    .lines(server_ban.map(|rule| {
-        say!(
-            "⚠️ Their server is still banned: {} in {}.",
-            render::rule(&world, rule),
-            call.show_list(&rule.list)
-        )
-    }))
-    .section(
-        say!("⚠️ These rules still apply:"),
-        remaining
-            .iter()
-            .map(|rule| say!("{} in {}", render::rule(&world, rule), call.show_list(&rule.list))),
-    );
-    if remaining.is_empty() || entity.is_hashed() {
-        return done_if(changed && remaining.is_empty() && tally.failures.count == 0, message);
-    }
-    Ok(Reply::Ask(
-        message,
-        vec![
-            Choice::new("✅", "yes", "exempt it from them", ["exempt", kind.name(), entity.text()]),
-            Choice::no("leave them"),
-        ],
-    ))
-}
-
-/// Where the users that an entity matches are banned by this hand.
-fn banned(call: &Call, entity: &Entity, by: BannedBy) -> Vec<Target> {
-    let world = call.bot.world();
-    let in_room = |room: &crate::room::Room| {
-        let users = crate::plan::matching(room, std::slice::from_ref(entity)).into_iter();
-        let users = users.filter(|user| {
-            room.members.get(user).is_some_and(|member| member.membership == Membership::Banned(by))
-        });
-        users.map(|user| (room.id.clone(), user.clone())).collect::<Vec<_>>()
-    };
-    world.protected_rooms().flat_map(in_room).collect()
 }

@@ -5,11 +5,12 @@ use serde_json::json;
 
 use super::call::{Call, room_ref, wrong};
 use super::{Command, Outcome, Refusal, command, done, done_if, failed};
-use crate::engine::{account, coverage, lists, load, outbox, sanction, until};
+use crate::engine::authoring;
+use crate::engine::{account, coverage, lists, load, sanction, until};
 use crate::event::kind;
 use crate::matrix::{Priority, Write};
 use crate::plan::preview::{self, Preview};
-use crate::policy::{Entity, Entry, Kind, ListId, Rule, file};
+use crate::policy::{Entry, Kind, ListId};
 use crate::reference::RoomRef;
 use crate::render::{self, Line, Message, count, say};
 use crate::settings::ListSettings;
@@ -49,13 +50,13 @@ pub const COMMANDS: &[Command] = &[
         "import",
         "<room> <list>",
         "Turns a room's bans and its own ACL entries into rules.",
-        import
+        super::transfer::import
     ),
     command!(
         "export",
         "[list] [--csv]",
         "Attaches the rules as a file that `policy_files` can load.",
-        export
+        super::transfer::export
     ),
 ];
 
@@ -208,7 +209,7 @@ async fn create(mut call: Call) -> Outcome {
     }
     call.for_real(say!("The bot would make the list `{}`.", shortcode))?;
     let id = bot.writer.write(Priority::Reply, Write::CreateRoom(options)).await?.room_id()?;
-    let is_first = lists::writable(bot, Kind::Server).is_empty();
+    let is_first = authoring::writable(bot, Kind::Server).is_empty();
     let is_read =
         start_watching(&call, &id, &RoomRef::new(&id, [bot.me.server_name().to_owned()])).await?;
     if is_first {
@@ -251,108 +252,4 @@ async fn set_default(mut call: Call) -> Outcome {
     let name = call.bot.world().shortcode(&list).unwrap_or_else(|| list.to_string());
     account::set_default_list(&call.bot, &name).await?;
     done(say!("`ban` now writes to {} unless you name another list.", call.show_list(&list)))
-}
-
-async fn import(mut call: Call) -> Outcome {
-    let (room, list) = (call.word(), call.word());
-    let (id, list, bot) = (
-        call.room(&room).await?,
-        writable(&call, call.list(&list).await?, Kind::Server)?,
-        &call.bot,
-    );
-    let mut rules = Vec::new();
-    for event in crate::matrix::events_in(&bot.api().state(&id).await?)
-        .map_err(crate::matrix::Error::from)?
-    {
-        let reason = event.content.text("reason").unwrap_or_default();
-        // What the bot placed comes from a list already.
-        let is_from_list = event.sender == bot.me
-            && [crate::room::RULE_BAN_MARK, crate::room::RETURN_BAN_MARK]
-                .iter()
-                .any(|mark| reason.starts_with(mark));
-        if let Some(user) =
-            event.member().filter(|_| event.membership().as_deref() == Some("ban") && !is_from_list)
-        {
-            rules.push(Rule::new(list.clone(), Entity::user(&user), &reason));
-        } else if event.is_state(kind::ACL) {
-            let is_own = |entry: &String| {
-                !bot.world().ledgers.get(&id).is_some_and(|ledger| ledger.owned.contains(entry))
-            };
-            let servers = event
-                .content
-                .items::<String>("deny")
-                .into_iter()
-                .filter(is_own)
-                .filter_map(|entry| Entity::parse(Kind::Server, &entry).ok());
-            rules.extend(servers.map(|entity| Rule::new(list.clone(), entity, "")));
-        }
-    }
-    rules.sort_by(|a, b| a.entity.cmp(&b.entity));
-    rules.dedup_by(|a, b| a.entity == b.entity);
-    rules.retain(|rule| {
-        bot.world().policy.naming(&rule.entity).iter().all(|other| other.list != list)
-    });
-    let preview = super::ban::preview_rules(&call, &list, &rules, false)?;
-    let effects = Message::from(say!(
-        "That is {} for {}.",
-        count(rules.len(), "new rule"),
-        call.show_list(&list)
-    ))
-    .then(render::outcome::preview(&bot.world(), &preview));
-    call.for_real(effects.clone())?;
-    if !call.arguments.confirmed && !preview.removed().is_empty() {
-        return call.confirm(effects);
-    }
-    match lists::publish(bot, &rules, |written| {
-        call.working(say!("Wrote {} of {}.", written, count(rules.len(), "rule")))
-    })
-    .await
-    {
-        Ok(()) => {
-            done(say!("Wrote {} to {}.", count(rules.len(), "new rule"), call.show_list(&list)))
-        }
-        Err((written, cause)) => Err(failed(say!(
-            "Stopped after {} of {}: {}. Run it again to go on.",
-            written,
-            count(rules.len(), "rule"),
-            cause.to_string()
-        ))),
-    }
-}
-
-async fn export(mut call: Call) -> Outcome {
-    let only = match call.optional() {
-        Some(word) => Some(call.list(&word).await?),
-        None => None,
-    };
-    let as_csv = call.flag("csv").is_some();
-    let (text, left_out) = {
-        let world = call.bot.world();
-        let lists = world
-            .policy
-            .lists()
-            .iter()
-            .filter(|(id, _)| only.as_ref().is_none_or(|only| only == *id));
-        let secret = |rule: &Rule| Rule {
-            takedown: rule.takedown || world.is_secret(&rule.entity),
-            ..rule.clone()
-        };
-        let rules: Vec<Rule> =
-            lists.flat_map(|(_, list)| list.in_force()).map(|rule| secret(rule)).collect();
-        file::export(rules.iter(), as_csv)
-    };
-    let (name, mime) =
-        if as_csv { ("rules.csv", "text/csv") } else { ("rules.json", "application/json") };
-    call.working(say!("Uploading `{}`.", name));
-    outbox::attach(&call.bot, name, mime, text.into_bytes()).await?;
-    let note = (left_out > 0).then(|| {
-        say!(
-            "It leaves out {}, which cannot be written without showing them.",
-            count(left_out, "takedown glob")
-        )
-    });
-    done(
-        say!("Attached `{}`. Add it to `policy_files` to load it.", name)
-            .then(note.unwrap_or_default()),
-    )
 }

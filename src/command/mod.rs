@@ -18,6 +18,8 @@ mod raids;
 mod rooms;
 mod serve;
 mod settings;
+mod transfer;
+mod unban;
 pub mod words;
 
 use futures_util::future::LocalBoxFuture;

@@ -8,7 +8,9 @@ use super::ban::{candidates, preview_rules};
 use super::call::{Call, span, wrong};
 use super::members::{describe, report, sweep_all};
 use super::{Command, Outcome, Refusal, command, done, done_if, failed};
-use crate::engine::{lists, protect, redact, sanction};
+use crate::engine::authoring;
+use crate::engine::raid;
+use crate::engine::{redact, sanction};
 use crate::host::Host;
 use crate::outcome::Tally;
 use crate::plan::sanction::{Sanction, Target};
@@ -178,7 +180,7 @@ async fn take_back(call: &Call, deeds: &Deeds) -> Outcome {
 
 async fn undo(call: Call) -> Outcome {
     sanction::stop_undoable(&call.bot).await;
-    let raid = protect::raid(&call.bot).filter(|raid| !raid.deeds.is_empty());
+    let raid = raid::last(&call.bot).filter(|raid| !raid.deeds.is_empty());
     match sanction::last_action(&call.bot) {
         Some((at, deeds)) if raid.as_ref().is_none_or(|raid| raid.last < at) => {
             take_back(&call, &deeds).await.inspect(|_| sanction::set_last_action(&call.bot, None))
@@ -189,15 +191,15 @@ async fn undo(call: Call) -> Outcome {
 }
 
 fn last_raid(call: &Call) -> Result<Raid, Refusal> {
-    protect::raid(&call.bot).ok_or_else(|| failed(say!("The protections have caught nobody yet.")))
+    raid::last(&call.bot).ok_or_else(|| failed(say!("The protections have caught nobody yet.")))
 }
 
 async fn undo_raid(call: Call) -> Outcome {
     sanction::stop_undoable(&call.bot).await;
     let outcome = take_back(&call, &last_raid(&call)?.deeds).await;
     if outcome.is_ok() {
-        protect::with_raid(&call.bot, |raid| (raid.undone, raid.deeds) = (true, Deeds::default()));
-        protect::save_raid(&call.bot).await;
+        raid::with_raid(&call.bot, |raid| (raid.undone, raid.deeds) = (true, Deeds::default()));
+        raid::save(&call.bot).await;
     }
     outcome
 }
@@ -268,7 +270,7 @@ async fn ban_accounts(call: Call) -> Outcome {
             .is_some_and(|room| room.members.get(user).is_none_or(|member| member.is_present()))
     };
     // Noted first, so that it can be undone half way.
-    protect::with_raid(&call.bot, |raid| {
+    raid::with_raid(&call.bot, |raid| {
         raid.undone = false;
         raid.deeds.sanctions.extend(
             targets
@@ -277,7 +279,7 @@ async fn ban_accounts(call: Call) -> Outcome {
                 .map(|(room, user)| (Sanction::Ban, room.clone(), user.clone())),
         );
     });
-    protect::save_raid(&call.bot).await;
+    raid::save(&call.bot).await;
     let tally = act(&call, targets, Sanction::Ban, "Took part in a raid").await;
     done_if(
         tally.failures.count == 0,
@@ -334,12 +336,12 @@ async fn ban_servers(mut call: Call) -> Outcome {
             ["raid".to_owned(), "servers".to_owned()].into_iter().chain(names).collect(),
         );
     }
-    protect::with_raid(bot, |raid| {
+    raid::with_raid(bot, |raid| {
         raid.undone = false;
         raid.deeds.rules.extend(rules.iter().map(|rule| (list.clone(), rule.entity.clone())));
     });
-    protect::save_raid(bot).await;
-    lists::publish(bot, &rules, |written| {
+    raid::save(bot).await;
+    authoring::publish(bot, &rules, |written| {
         call.working(say!("Wrote {} of {}.", written, count(rules.len(), "rule")))
     })
     .await

@@ -2,6 +2,7 @@
 
 mod foreign;
 mod source;
+mod syntax;
 
 use std::fmt;
 use std::net::SocketAddr;

@@ -7,7 +7,7 @@ use ruma::{OwnedRoomId, RoomId};
 use tokio::task::spawn_local;
 
 use super::account::{self, SaveError};
-use super::{Bot, load, outbox, reports};
+use super::{Bot, reports};
 use crate::event::kind;
 use crate::matrix::{Error, Invite, Priority, Write};
 use crate::plan::{Ledger, Standing};
@@ -15,12 +15,10 @@ use crate::policy::Kind;
 use crate::problem::Problem;
 use crate::recent::{Recent, Window};
 use crate::reference::RoomRef;
-use crate::render::notice;
 use crate::settings::mjolnir::PROTECTED_ROOMS;
 use crate::time::{MINUTE, Timestamp};
 
 const AT_ONCE: usize = 4;
-const MAX_EARLY_INVITES: usize = 200;
 /// Whoever may add rooms to a space must not be able to walk the bot into any number of them.
 const MAX_FOLLOWED: usize = 5000;
 
@@ -41,14 +39,14 @@ pub struct State {
     /// Rooms being taken on, by the name they were found under.
     busy: BTreeSet<String>,
     /// Why each failed, how often, and when last.
-    failed: BTreeMap<String, (String, u32, Timestamp)>,
+    pub(super) failed: BTreeMap<String, (String, u32, Timestamp)>,
     /// Configured rooms that have been dealt with.
     seeded: BTreeSet<String>,
     /// Rooms that were joined only to read their rules.
     previewed: Recent<OwnedRoomId, ()>,
-    early: Vec<Invite>,
-    reported: Window,
-    unreported: usize,
+    pub(super) early: Vec<Invite>,
+    pub(super) reported: Window,
+    pub(super) unreported: usize,
 }
 
 pub(super) fn problems(bot: &Bot) -> Vec<Problem> {
@@ -65,7 +63,7 @@ pub(super) fn problems(bot: &Bot) -> Vec<Problem> {
     lasting.map(problem).collect()
 }
 
-fn is_banned(bot: &Bot, name: &str) -> bool {
+pub(super) fn is_banned(bot: &Bot, name: &str) -> bool {
     let world = bot.world();
     let bans = |rule: &std::sync::Arc<crate::policy::Rule>| {
         let list = world.settings.list(&rule.list);
@@ -124,7 +122,7 @@ pub async fn release(bot: &Bot, id: &RoomId) -> Result<(), SaveError> {
 }
 
 /// The rooms that ought to be protected and are not, each with the room that it replaces, if any.
-fn candidates(bot: &Bot) -> Vec<(RoomRef, Option<OwnedRoomId>)> {
+pub(super) fn candidates(bot: &Bot) -> Vec<(RoomRef, Option<OwnedRoomId>)> {
     let (world, state) = (bot.world(), bot.coverage.borrow());
     let is_open = |id: &RoomId| !world.protected.contains(id) && !world.settings.room(id).excluded;
     let mut found = Vec::new();
@@ -246,66 +244,4 @@ async fn inherit(bot: &Bot, old: &RoomId, new: &RoomId) -> Result<(), SaveError>
         }
     })
     .await
-}
-
-pub(super) fn catch_up(bot: &Bot) {
-    let early = std::mem::take(&mut bot.coverage.borrow_mut().early);
-    early.into_iter().for_each(|invite| invited(bot, invite));
-}
-
-pub(super) fn invited(bot: &Bot, invite: Invite) {
-    if !bot.ready.get() {
-        let early = &mut bot.coverage.borrow_mut().early;
-        return early.extend((early.len() < MAX_EARLY_INVITES).then_some(invite));
-    }
-    let id = invite.room.clone();
-    let room = RoomRef::new(&id, [invite.from.server_name().to_owned()]);
-    if candidates(bot).iter().any(|(candidate, _)| candidate.name == room.name) {
-        bot.coverage.borrow_mut().failed.remove(id.as_str());
-        return look(bot);
-    }
-    if is_banned(bot, id.as_str()) && !bot.world().is_moderator(&invite.from) {
-        return;
-    }
-    let is_known = id == bot.management
-        || bot.world().protected.contains(&id)
-        || bot.world().policy.list(&(&id).into()).is_some();
-    if !is_known && invite.direct && bot.config.direct_reports {
-        return reports::invited(bot, room);
-    }
-    if !is_known && !bot.world().is_moderator(&invite.from) {
-        let state = &mut *bot.coverage.borrow_mut();
-        if state.reported.allows(Timestamp::now(), 10 * MINUTE, 5) {
-            outbox::tell(
-                bot,
-                notice::invitation(
-                    &bot.world(),
-                    &id,
-                    &invite.from,
-                    std::mem::take(&mut state.unreported),
-                ),
-            );
-        } else {
-            state.unreported += 1;
-        }
-        return;
-    }
-    let bot = bot.clone();
-    spawn_local(async move {
-        let result = if is_known {
-            join(&bot, &room).await.map(|(id, _)| id)
-        } else {
-            protect(&bot, &room).await
-        };
-        if is_known && result.is_ok() {
-            load::read_now(&bot, std::slice::from_ref(&id), MINUTE).await;
-        }
-        match result {
-            Ok(_) if !bot.world().protected.contains(&id) => {}
-            Ok(_) => outbox::tell(&bot, notice::protecting(&bot.world(), &id)),
-            Err(cause) => {
-                outbox::tell(&bot, notice::not_joined(&bot.world(), &id, &cause.to_string()))
-            }
-        }
-    });
 }

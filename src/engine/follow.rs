@@ -9,7 +9,8 @@ use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
 use super::inbox::{self, Arrival, Incoming};
-use super::{Bot, account, coverage, leaks, lists, load, observe, protect, read, redact, reports};
+use super::invites;
+use super::{Bot, account, leaks, lists, load, observe, protect, read, redact, reports};
 use crate::event::{Event, kind};
 use crate::matrix::{Batch, Error, POLL, Priority, RoomUpdate};
 use crate::store::Table;
@@ -213,7 +214,7 @@ async fn take(
         }
     }
     for invite in batch.invites {
-        coverage::invited(bot, invite);
+        invites::invited(bot, invite);
     }
     if !whole && batch.account_data.iter().any(|kind| kind.starts_with("org.matrix.mjolnir.")) {
         refresh_account_data(bot);
@@ -260,7 +261,7 @@ pub fn catch_up(bot: &Bot) {
     for incoming in bot.inbox.early.take() {
         dispatch(bot, incoming);
     }
-    coverage::catch_up(bot);
+    invites::catch_up(bot);
 }
 
 fn dispatch(bot: &Bot, incoming: Incoming) {

@@ -2,8 +2,9 @@
 
 use ruma::{OwnedUserId, RoomId, UserId};
 
+use super::authoring;
 use super::prompts::{Choice, Prompt};
-use super::{Bot, lists, outbox};
+use super::{Bot, outbox};
 use crate::event::Event;
 use crate::policy::Kind;
 use crate::recent::{Recent, Window};
@@ -32,7 +33,7 @@ pub fn membership_changed(
     }
     let world = bot.world();
     let (writable, listed) = (
-        lists::writable(bot, Kind::User),
+        authoring::writable(bot, Kind::User),
         world.banning(Kind::User, user.as_str(), room).is_some(),
     );
     let reason = event.content.text("reason").unwrap_or_default();

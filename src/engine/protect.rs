@@ -1,4 +1,4 @@
-//! Shows events to the protections, acts on their verdicts, and keeps the raid's message current.
+//! Shows events to the protections, and acts on their verdicts.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::rc::Rc;
@@ -9,8 +9,9 @@ use serde_json::json;
 use tokio::task::spawn_local;
 
 use super::inbox::{self, Arrival, Incoming};
-use super::outbox::{self, Letter};
-use super::prompts::{self, Choice, Prompt};
+use super::outbox::{self};
+use super::prompts::{self};
+use super::raid::with_raid;
 use super::{Bot, account, lockdown, redact, sanction};
 use crate::event::{Event, kind};
 use crate::host::Host;
@@ -26,7 +27,6 @@ use crate::store::Table;
 use crate::time::{MINUTE, Timestamp};
 
 const MAX_AWAITING_KEYS: usize = 200;
-const CARD_INTERVAL: Duration = Duration::from_secs(3);
 
 type Job = (Sanction, Target, &'static str);
 
@@ -39,9 +39,9 @@ pub struct State {
     queue: VecDeque<Job>,
     queued: BTreeSet<Job>,
     workers: usize,
-    raid: Option<Raid>,
-    changed: bool,
-    shown: Timestamp,
+    pub(super) raid: Option<Raid>,
+    pub(super) changed: bool,
+    pub(super) shown: Timestamp,
 }
 
 impl State {
@@ -171,23 +171,6 @@ fn judge(bot: &Bot, incoming: &Incoming, options: &[Options]) {
             act(bot, declaration, event, &verdict);
         }
     }
-}
-
-/// Changes the raid that is going on, or the last one.
-pub fn with_raid<T>(bot: &Bot, change: impl FnOnce(&mut Raid) -> T) -> Option<T> {
-    let state = &mut *bot.protect.borrow_mut();
-    state.changed |= state.raid.is_some();
-    state.raid.as_mut().map(change)
-}
-
-/// Stores the raid, so that it can be undone after a restart.
-pub async fn save_raid(bot: &Bot) {
-    bot.protect.borrow().raid.as_ref().inspect(|raid| bot.store.put(Table::Meta, "raid", raid));
-    bot.store.flush().await;
-}
-
-pub fn raid(bot: &Bot) -> Option<Raid> {
-    bot.protect.borrow().raid.clone()
 }
 
 /// Drops what the protections were still about to do.
@@ -336,44 +319,4 @@ async fn work(bot: Bot) {
         bot.protect.borrow_mut().queued.remove(&job);
     }
     bot.protect.borrow_mut().workers -= 1;
-}
-
-/// Posts the raid's one message, or edits it if the raid has grown.
-pub(super) async fn update_card(bot: &Bot) {
-    let now = Timestamp::now();
-    let due = {
-        let state = &mut *bot.protect.borrow_mut();
-        let due = state.changed && now.since(state.shown) >= CARD_INTERVAL;
-        (state.changed, state.shown) =
-            if due { (false, now) } else { (state.changed, state.shown) };
-        state.raid.clone().filter(|_| due)
-    };
-    let Some(mut raid) = due else { return };
-    let choices = vec![
-        Choice::new("🔨", "accounts", "ban the new accounts in every room", ["raid", "ban"]),
-        Choice::new("🌐", "servers", "preview a ban of their servers", ["raid", "servers"]),
-        Choice::new("🧹", "redact", "redact all that they sent", ["raid", "redact"]),
-        Choice::new(
-            "↩️",
-            "undo",
-            "lift this raid's bans, mutes, rules and lockdowns",
-            ["raid", "undo"],
-        ),
-    ];
-    let (message, prompt) = (
-        render::raid::raid(&bot.world(), &raid),
-        Prompt { stays_open: true, ..Prompt::new(choices) },
-    );
-    match &raid.card {
-        Some(card) => {
-            drop(outbox::post(bot, Letter::new(&prompt.shown_under(message)).replacing(card)).await)
-        }
-        None => raid.card = outbox::ask(bot, message, prompt).await.ok(),
-    }
-    if let Some(current) =
-        bot.protect.borrow_mut().raid.as_mut().filter(|current| current.began == raid.began)
-    {
-        current.card = raid.card;
-    }
-    save_raid(bot).await;
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use ruma::{OwnedUserId, RoomId};
 use tokio::task::spawn_local;
 
-use super::{Bot, lists, outbox, sanction};
+use super::authoring;
+use super::{Bot, outbox, sanction};
 use crate::event::Event;
 use crate::outcome::Reset;
 use crate::plan::Draft;
@@ -124,7 +125,7 @@ pub fn repair(bot: &Bot, id: &RoomId, lost: &Reset, before: Option<&Room>, entri
         .await;
         outbox::tell(&bot, outcome::failures(&bot.world(), &tally.failures));
         for (slot, rule) in rules {
-            if let Err(cause) = lists::write(&bot, &list, &slot, rule.content()).await {
+            if let Err(cause) = authoring::write(&bot, &list, &slot, rule.content()).await {
                 return outbox::tell(
                     &bot,
                     notice::rewrite_failed(&bot.world(), &list, &cause.to_string()),

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use futures_util::{StreamExt, stream};
 use ruma::{RoomId, UserId};
 
-use super::{Bot, lists, lockdown, observe, until};
+use super::authoring;
+use super::{Bot, lockdown, observe, until};
 use crate::event::kind;
 use crate::matrix::{Change, Error, Priority, Write};
 use crate::outcome::{Cause, Failure, Tally};
@@ -178,7 +179,7 @@ pub struct Undone {
 pub async fn undo(bot: &Bot, deeds: &Deeds, progress: impl Fn(usize)) -> Undone {
     let mut undone = Undone::default();
     for (list, entity) in &deeds.rules {
-        match lists::withdraw(bot, list, |rule| {
+        match authoring::withdraw(bot, list, |rule| {
             rule.entity == *entity && rule.author.as_ref() == Some(&bot.me)
         })
         .await

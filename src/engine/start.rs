@@ -10,6 +10,8 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
+use super::authoring;
+use super::raid;
 use super::{
     Bot, Engine, When, account, attention, coverage, files, follow, gate, inbox, lists, lockdown,
 };
@@ -153,10 +155,10 @@ fn begin_enforcing(bot: &Bot) {
 
     let second = Duration::from_secs(1);
     spawn_local(keep_watch(bot.clone()));
-    every(bot, second, lists::expire);
+    every(bot, second, authoring::expire);
     every(bot, second, lockdown::expire);
     every(bot, second, gate::patrol);
-    every(bot, second, protect::update_card);
+    every(bot, second, raid::update_card);
     every(bot, 60 * second, account::retry_unresolved);
     every(bot, bot.config.timing.report_poll_interval, reports::poll);
     every(bot, HOUR, async |bot| tidy(bot));
