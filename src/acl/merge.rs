@@ -14,7 +14,7 @@ pub struct Merged {
     pub owned: Entries,
     /// `owned`, and all that the bot owned before: true whether or not the write lands.
     pub claimed: Entries,
-    /// How many wanted entries did not fit.
+    /// How many wanted entries did not fit, though a glob of the room's own may cover some.
     pub left_out: usize,
     pub bytes: usize,
 }
@@ -31,17 +31,21 @@ pub fn merge<'a>(
     let mut bytes = own.bytes();
     let (mut taken, mut left_out) = (Vec::new(), 0);
     for entry in wanted {
-        if own.covers(entry) {
-            continue;
-        }
-        // Two quotes and a comma, and escapes in an entry adopted from the room.
-        let needs_escapes = entry.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\');
-        let cost = if needs_escapes { 6 * entry.len() + 3 } else { entry.len() + 3 };
-        if bytes.saturating_add(cost) <= max_bytes {
+        // Two quotes and a comma, and escapes in an entry adopted from the room. Size comes first:
+        // in a full ACL it settles nearly every entry, and is the cheaper question.
+        let fits = |cost: usize| bytes + cost <= max_bytes;
+        let needs_escapes =
+            || entry.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\');
+        let cost = if fits(entry.len()) && needs_escapes() {
+            6 * entry.len() + 3
+        } else {
+            entry.len() + 3
+        };
+        if !fits(cost) {
+            left_out += usize::from(!own.lists(entry));
+        } else if !own.covers(entry) {
             bytes += cost;
             taken.push(entry.clone());
-        } else {
-            left_out += 1;
         }
     }
     let taken = Entries::from(taken);

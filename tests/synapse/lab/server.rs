@@ -177,7 +177,10 @@ impl Server {
                 "{}/_matrix/client/v3/rooms/{room}/state/m.room.member/{1}?user_id={1}&ts=1600000000000",
                 self.url, user.id
             );
-            http("PUT", &url, Some(BRIDGE_TOKEN), &json!({"membership": "join"})).unwrap();
+            // A server that has only just joined is still fetching the room's members.
+            wait_until("the old join", || {
+                http("PUT", &url, Some(BRIDGE_TOKEN), &json!({"membership": "join"})).is_ok()
+            });
         }
         user
     }
