@@ -11,6 +11,7 @@ mod decode;
 mod digest;
 mod engine;
 mod event;
+mod history;
 mod host;
 mod matrix;
 mod monitor;
@@ -34,3 +35,42 @@ mod testing;
 mod time;
 
 pub use cli::run;
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    fn sources(path: &Path) -> Vec<(String, String)> {
+        match std::fs::read_dir(path) {
+            Ok(folder) => folder.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+            Err(_) => vec![(path.display().to_string(), std::fs::read_to_string(path).unwrap())],
+        }
+    }
+
+    #[test]
+    fn the_pure_modules_use_no_io_and_no_clock() {
+        let impure = [
+            "tokio",
+            "std::fs",
+            "std::env",
+            "std::io",
+            "tracing",
+            "::now()",
+            "fastrand",
+            "matrix_sdk",
+        ];
+        let layers = ["engine", "matrix", "store", "config", "command", "cli"]
+            .map(|name| format!("crate::{name}"));
+        for module in ["acl", "plan", "policy", "protection", "render", "room", "settings"] {
+            for (file, text) in
+                sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module))
+            {
+                let found = impure
+                    .into_iter()
+                    .chain(layers.iter().map(String::as_str))
+                    .find(|name| text.contains(name));
+                assert_eq!(found, None, "in {file}");
+            }
+        }
+    }
+}

@@ -3,13 +3,13 @@
 use super::call::Call;
 use super::{Command, Outcome, Refusal, command, done, failed};
 use crate::engine::{account, attention, gate, lists};
+use crate::history::Happening;
 use crate::host::Host;
 use crate::plan::{Standing, explain};
 use crate::policy::{Entity, Kind, glob};
 use crate::reference::RoomRef;
 use crate::render::{self, Line, Message, count, few, guard, say};
 use crate::settings::{Note, Subject};
-use crate::store::Happening;
 use crate::time::Timestamp;
 
 pub const COMMANDS: &[Command] = &[

@@ -4,12 +4,12 @@ use super::ban::preview_rules;
 use super::call::{Call, wrong};
 use super::lists::preview_list;
 use super::{Command, Outcome, command, done};
+use crate::history::Record;
 use crate::host::Host;
 use crate::plan::explain::{explain, outcome};
 use crate::policy::{Kind, ListId, Rule};
 use crate::reference::{Reference, RoomRef};
 use crate::render::{self, Message, count, say};
-use crate::store::Record;
 
 pub const COMMANDS: &[Command] = &[
     command!(

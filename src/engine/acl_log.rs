@@ -8,11 +8,12 @@ use super::{Bot, When, look, outbox, report};
 use crate::acl::{Acl, Diff};
 use crate::digest::Digest;
 use crate::event::{Event, Object};
+use crate::history::Happening;
 use crate::plan::{Breakage, Draft, Focus};
 use crate::policy::Entity;
 use crate::render::notice;
 use crate::room::AclEvent;
-use crate::store::{AclVersion, Happening};
+use crate::store::AclVersion;
 use crate::time::Timestamp;
 
 const MAX_VERSIONS: usize = 20;

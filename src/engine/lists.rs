@@ -9,6 +9,7 @@ use tokio::task::spawn_local;
 
 use super::{Bot, When, account, look, read, redact, report, tighten};
 use crate::event::Event;
+use crate::history::Happening;
 use crate::matrix::{Error, Priority, Write};
 use crate::plan::{Focus, matching};
 use crate::policy::file::Entries;
@@ -16,7 +17,7 @@ use crate::policy::{Change, Entity, Entry, List, ListId};
 use crate::problem::Problem;
 use crate::reference::RoomRef;
 use crate::settings::Subject;
-use crate::store::{Happening, Table};
+use crate::store::Table;
 use crate::time::Timestamp;
 
 const MAX_RECORDED: usize = 200;

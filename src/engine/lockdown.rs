@@ -7,11 +7,11 @@ use tracing::warn;
 use super::account::{self, SaveError};
 use super::{Bot, outbox, sanction};
 use crate::event::{Object, kind};
+use crate::history::Happening;
 use crate::matrix::{Error, Priority, Write};
 use crate::render::notice;
 use crate::room::{Ability, JoinRule, Shortfall};
 use crate::settings::Lockdown;
-use crate::store::Happening;
 use crate::time::Timestamp;
 
 /// Marks the join rule as the bot's. A client that a person changes it with leaves the mark out.

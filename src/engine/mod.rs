@@ -52,10 +52,11 @@ use tracing::warn;
 use crate::acl::{Acl, Pool};
 use crate::config::Config;
 use crate::event::Event;
+use crate::history::{Happening, Record};
 use crate::matrix::{Api, Session, Writer};
 use crate::monitor::Monitor;
 use crate::plan::{Focus, World};
-use crate::store::{Happening, Record, RoomRecord, Store};
+use crate::store::{RoomRecord, Store};
 use crate::time::Timestamp;
 
 pub type Bot = Rc<Engine>;

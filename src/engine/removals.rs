@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::{Bot, When, look, observe, read, report};
 use crate::event::Event;
+use crate::history::Happening;
 use crate::host::Host;
 use crate::matrix::{Change, Priority, Ticket, Write};
 use crate::outcome::{Cause, Failure};
@@ -18,7 +19,6 @@ use crate::plan::sanction::Sanction;
 use crate::plan::{Focus, Step, step};
 use crate::recent::Recent;
 use crate::room::{Member, RETURN_BAN_MARK, RULE_BAN_MARK};
-use crate::store::Happening;
 
 /// Neutral, and quotes no rule: the member may have done nothing wrong.
 const KICK_REASON: &str = "This room no longer admits your homeserver";

@@ -342,3 +342,19 @@ fn someone_who_keeps_coming_back_is_banned_until_the_server_is_let_in() {
     scene.run();
     assert_eq!(scene.run().members, [(intruder, Step::Unban)]);
 }
+
+#[test]
+fn ten_thousand_wildcard_heavy_globs_are_enforced() {
+    let mut scene = Scene::new();
+    let starred =
+        |n: usize| format!("{n:014b}").replace('0', "*a?").replace('1', "*b?") + "*.example";
+    let mut globs: Vec<String> = (0..10_000).map(starred).collect();
+    globs.extend(["*.bad.example".to_owned(), "a.bad.example".to_owned()]);
+    let member = format!("@u:{}.example", "a".repeat(200));
+    scene.join(&member);
+    scene.join("@u:a.bad.example");
+    scene.ban(&globs);
+    assert!(scene.run().servers.unwrap().left_out > 8000);
+    assert!(!scene.is_in(&member) && !scene.is_in("@u:a.bad.example"));
+    assert!(!scene.denied().contains(&"a.bad.example".to_owned()));
+}

@@ -9,6 +9,9 @@ use std::sync::Arc;
 use wildmatch::WildMatch;
 
 const GRAM: usize = 4;
+/// Among more globs than this, only `*.domain` counts as wider. Comparing each with each would let
+/// a hostile list stall the bot.
+const MAX_COMPARED: usize = 2000;
 
 pub fn is_glob(pattern: &str) -> bool {
     pattern.contains(['*', '?'])
@@ -77,13 +80,14 @@ pub struct PatternMap<T> {
     filed: HashMap<[u8; GRAM], Vec<Glob>>,
     /// Globs with no fixed piece that long.
     loose: Vec<Glob>,
+    globs: usize,
 }
 
 pub type PatternSet = PatternMap<()>;
 
 impl<T> Default for PatternMap<T> {
     fn default() -> Self {
-        Self { values: HashMap::new(), filed: HashMap::new(), loose: Vec::new() }
+        Self { values: HashMap::new(), filed: HashMap::new(), loose: Vec::new(), globs: 0 }
     }
 }
 
@@ -101,13 +105,14 @@ impl<T> PatternMap<T> {
     }
 
     pub fn has_globs(&self) -> bool {
-        !self.filed.is_empty() || !self.loose.is_empty()
+        self.globs > 0
     }
 
     pub fn insert(&mut self, pattern: Arc<str>, value: T) {
         if self.values.insert(pattern.clone(), value).is_some() || !is_glob(&pattern) {
             return;
         }
+        self.globs += 1;
         let rarest = grams(&pattern).min_by_key(|gram| self.filed.get(*gram).map_or(0, Vec::len));
         let shelf = match rarest {
             Some(gram) => self.filed.entry(*gram).or_default(),
@@ -124,6 +129,7 @@ impl<T> PatternMap<T> {
         if self.values.remove(pattern).is_none() || !is_glob(pattern) {
             return;
         }
+        self.globs -= 1;
         self.loose.retain(|glob| &*glob.text != pattern);
         for gram in grams(pattern) {
             if let Some(shelf) = self.filed.get_mut(gram) {
@@ -156,6 +162,12 @@ impl<T> PatternMap<T> {
     /// Whether another pattern matches all that `pattern` does. It may miss a case, and never
     /// claims a false one.
     pub fn has_wider(&self, pattern: &str) -> bool {
+        if self.globs > MAX_COMPARED {
+            let mut domains =
+                pattern.match_indices('.').map(|(dot, _)| format!("*{}", &pattern[dot..]));
+            return domains
+                .any(|wider| wider != pattern && self.values.contains_key(wider.as_str()));
+        }
         // Read as text, a star could be taken by a `?`, which is narrower.
         let sound = |wider: &str| !(wider.contains('?') && pattern.contains('*'));
         self.has_globs()

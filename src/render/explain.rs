@@ -2,12 +2,12 @@
 
 use super::{Line, Message, count, entity, few, guard, list, name, room, rule, say};
 use crate::acl::Verdict;
+use crate::history::{Happening, Record};
 use crate::plan::World;
 use crate::plan::explain::{Explanation, Outcome, Treatment};
 use crate::policy::Rule;
 use crate::room::{BannedBy, Membership};
 use crate::settings::Expiry;
-use crate::store::{Happening, Record};
 
 /// Why a rule does not simply apply.
 pub fn remark(world: &World, outcome: &Outcome) -> Option<Line> {

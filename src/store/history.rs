@@ -1,40 +1,9 @@
-//! What happened, for the `history` command.
-
-use ruma::{OwnedRoomId, OwnedUserId};
-use serde::{Deserialize, Serialize};
+//! Keeps the latest records of what happened.
 
 use super::{Store, Table};
-use crate::policy::ListId;
-use crate::time::Timestamp;
+use crate::history::Record;
 
 const MAX_RECORDS: usize = 50_000;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Happening {
-    Listed(ListId),
-    Unlisted(ListId),
-    Acl { blocked: usize, unblocked: usize },
-    Kicked,
-    Banned,
-    Unbanned,
-    Approved,
-    Rejected,
-    Exempted,
-    Unexempted,
-    LockedDown,
-    Unlocked,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
-    pub at: Timestamp,
-    pub what: Happening,
-    pub room: Option<OwnedRoomId>,
-    /// The entities concerned, or the first few. Never a takedown's.
-    pub names: Vec<String>,
-    pub by: Option<OwnedUserId>,
-}
 
 impl Store {
     pub fn record(&self, record: &Record) {

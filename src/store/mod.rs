@@ -9,7 +9,6 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 pub use folder::{StoreError, check_writable, set_aside, write_private};
-pub use history::{Happening, Record};
 pub use rooms::{AclVersion, RoomRecord};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -55,6 +55,21 @@ fn what_does_not_fit_in_the_event_is_enforced_on_sight() {
 }
 
 #[test]
+fn a_room_whose_own_entries_fill_the_event_is_reported_and_still_enforced() {
+    let mut w = World::new();
+    let room = w.room();
+    let own: Vec<String> = (0..255).map(|n| format!("{n:03}{}.example", "a".repeat(233))).collect();
+    w.moderator.put_state(&room, ACL, "", json!({"allow": ["*"], "deny": own}));
+    w.list_of(&["evil.test"]);
+    w.start();
+    w.told("Its own entries fill its ACL");
+    let visitor = LAB["evil.test"].user("user");
+    visitor.join(&room);
+    w.await_membership(&room, &visitor, "leave");
+    w.command(&format!("acl undeny {} {room}", own[0])).has("1 server unblocked");
+}
+
+#[test]
 fn hashed_rules_act_on_sight_and_a_takedown_is_never_shown() {
     let mut w = World::new();
     let (room, list) = (w.room(), w.list());

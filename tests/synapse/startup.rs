@@ -121,6 +121,7 @@ fn only_moderators_in_the_management_room_are_obeyed() {
     w.start();
     stranger.say(&w.management, "!svalinn ban stranger.example");
     w.moderator.say(&room, "!svalinn ban elsewhere.example");
+    stranger.react(&w.management, &w.command("ban *.com").has("Are you sure?").id, "✅");
     w.command("doctor").has("Strangers can join the management room");
     w.moderator.set_level(&w.management, &stranger, 50);
     w.reply_to(&stranger.say(&w.management, "!svalinn ban promoted.example")).has("Added");
