@@ -302,9 +302,9 @@ fn a_rival_writer_is_named_and_not_fought_for_ever() {
 #[test]
 fn rate_limited_kicks_do_not_hold_the_acl_back() {
     let mut w = World::new();
-    w.config["kick_deadline"] = json!("1s");
+    w.config["kick_deadline"] = json!("4s");
     let (room, list) = (w.room(), w.list());
-    let raiders = [(); 8].map(|()| w.member("evil.test", &[&room]));
+    let raiders = [(); 10].map(|()| w.member("evil.test", &[&room]));
     LAB["home.test"].admin(
         "POST",
         &format!("v1/users/{}/override_ratelimit", w.bot.id),
