@@ -17,12 +17,14 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 name, ports = sys.argv[1], json.loads(sys.argv[2])
+# Taken now: by the end, another server may have removed it.
+lab_folder = os.path.dirname(os.getcwd())
 
 
 def end_with_parent():
     while os.read(0, 1):
         pass
-    shutil.rmtree(os.path.dirname(os.getcwd()), ignore_errors=True)
+    shutil.rmtree(lab_folder, ignore_errors=True)
     os._exit(0)
 
 
