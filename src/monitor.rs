@@ -87,7 +87,7 @@ impl Monitor {
         let result = match error {
             None => "ok",
             Some(Error::RateLimited(_)) => "rate_limited",
-            Some(Error::Unavailable(_)) => "failed",
+            Some(Error::Unavailable(_) | Error::Status(_)) => "failed",
             Some(_) => "refused",
         };
         self.writes.get_or_create(&[("result", result)]).inc();

@@ -35,6 +35,7 @@ impl Problem {
     pub fn identity(&self) -> Self {
         match self {
             Self::RoomFailing(room, _) => Self::RoomFailing(room.clone(), String::new()),
+            Self::CrossSigning(_) => Self::CrossSigning(String::new()),
             Self::Unresolved(text, _) => Self::Unresolved(text.clone(), String::new()),
             Self::Unfollowed(room, _) => Self::Unfollowed(room.clone(), String::new()),
             Self::ListUnreadable(list, ..) if list.path().is_none() => {

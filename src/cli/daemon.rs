@@ -103,9 +103,7 @@ async fn supervise(
                     _ => return stop.into(),
                 }
             }
-            Err(cause @ LoginError::Request(Error::Unavailable(_) | Error::RateLimited(_))) => {
-                (cause.into(), false)
-            }
+            Err(LoginError::Request(cause)) if cause.is_transient() => (cause.into(), false),
             // With no health check to fail, exiting is the only way to be noticed.
             Err(cause @ (LoginError::Token | LoginError::Password(..)))
                 if has_run && config.health.is_some() =>

@@ -120,7 +120,7 @@ fn done_if(succeeded: bool, message: impl Into<Message>) -> Outcome {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Unavailable(_) => {
+            Error::Unavailable(_) | Error::Status(_) => {
                 failed(say!("That may not have gone through: {}. Try it again.", error.to_string()))
             }
             _ => failed(say!("That was not done: {}.", error.to_string())),

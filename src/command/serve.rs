@@ -7,19 +7,19 @@ use std::time::Duration;
 use ruma::{EventId, OwnedEventId, UserId};
 use tokio::sync::{Notify, Semaphore};
 use tokio::task::spawn_local;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use super::call::{Call, Progress};
 use super::words::{Prefixes, lines};
-use super::{Refusal, Reply, parse};
-use crate::engine::Bot;
+use super::{Command, Refusal, Reply, general, parse};
 use crate::engine::inbox::{self, Incoming};
 use crate::engine::outbox::{self, Letter};
 use crate::engine::prompts::{self, Answer, Prompt};
+use crate::engine::{Bot, load, until};
 use crate::event::{Event, kind};
 use crate::recent::Window;
-use crate::render::{Line, Message, say};
+use crate::render::{Line, Message, notice, say};
 use crate::time::{HOUR, MINUTE, Timestamp};
 
 /// A command that waited longer than this for the bot may no longer be wanted.
@@ -27,10 +27,13 @@ const MAX_AGE: Duration = HOUR;
 /// Work that takes longer shows its progress, and lets the next message go ahead.
 const QUICK: Duration = Duration::from_secs(2);
 const MAX_IN_BACKGROUND: usize = 20;
+/// For this long after start-up, commands wait for rooms and lists that are slow to be read.
+const CATCH_UP: Duration = MINUTE;
 
 pub async fn serve(bot: Bot) {
     let (places, mut complaints) =
         (std::sync::Arc::new(Semaphore::new(MAX_IN_BACKGROUND)), Window::default());
+    let caught_up_by = Instant::now() + CATCH_UP;
     loop {
         let incoming = inbox::next(&bot).await;
         let request = read(&bot, &incoming, &mut complaints).await;
@@ -42,6 +45,16 @@ pub async fn serve(bot: Bot) {
             )),
             commands => commands,
         };
+        // Waiting here keeps the commands in order.
+        let patience = caught_up_by.saturating_duration_since(Instant::now());
+        let mut known = commands.iter().flatten().filter_map(|words| parse::find(words).ok());
+        if !patience.is_zero()
+            && known.any(|(command, _)| needs_every_room(command))
+            && load::is_catching_up(&bot)
+        {
+            info!("commands wait until every room and list has been read");
+            until(patience, || !load::is_catching_up(&bot)).await;
+        }
         let (bot, moved_on, place) =
             (bot.clone(), Rc::new(Notify::new()), places.clone().acquire_owned().await);
         let may_move_on = moved_on.clone();
@@ -52,6 +65,11 @@ pub async fn serve(bot: Bot) {
         });
         moved_on.notified().await;
     }
+}
+
+/// The general commands say for themselves what has not been read.
+fn needs_every_room(command: &Command) -> bool {
+    general::COMMANDS.iter().all(|general| general.name != command.name)
 }
 
 fn prefixes(bot: &Bot) -> Prefixes {
@@ -197,12 +215,16 @@ async fn run(
         }
         Err(wrong) => Err(Refusal::Usage(wrong)),
     };
-    outcome.map_err(|refusal| match refusal {
-        Refusal::Usage(wrong) => {
-            Message::from(wrong).line(say!("Usage: `!svalinn {}`", command.synopsis()))
-        }
-        Refusal::Failed(message) => message,
-    })
+    let unread = if needs_every_room(command) { load::unread(bot) } else { Vec::new() };
+    let caveat = (!unread.is_empty()).then(|| notice::unread(&bot.world(), &unread));
+    match outcome {
+        Ok(Reply::Done(message)) => Ok(Reply::Done(message.lines(caveat))),
+        Ok(Reply::Ask(message, choices)) => Ok(Reply::Ask(message.lines(caveat), choices)),
+        Err(Refusal::Failed(message)) => Err(message.lines(caveat)),
+        Err(Refusal::Usage(wrong)) => Err(Message::from(wrong)
+            .line(say!("Usage: `!svalinn {}`", command.synopsis()))
+            .lines(caveat)),
+    }
 }
 
 type Sent = futures_util::future::Shared<tokio::sync::oneshot::Receiver<OwnedEventId>>;

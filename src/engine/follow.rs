@@ -101,7 +101,7 @@ impl Retry {
             return Err(cause);
         }
         self.failures += 1;
-        self.server_errors += u32::from(cause == Error::Unavailable("HTTP 500".to_owned()));
+        self.server_errors += u32::from(cause == Error::Status(500));
         if self.failures.is_power_of_two() {
             warn!(%cause, failures = self.failures, "sync failed; trying again");
         }

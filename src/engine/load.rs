@@ -57,6 +57,20 @@ pub(super) fn read_all(bot: &Bot) {
     }
 }
 
+/// The lists and protected rooms that the bot is in, or may be, and has not managed to read.
+pub fn unread(bot: &Bot) -> Vec<OwnedRoomId> {
+    let world = bot.world();
+    let lists = world.policy.lists().keys().filter_map(ListId::room);
+    let rooms: BTreeSet<OwnedRoomId> = lists.chain(world.protected.iter().cloned()).collect();
+    let is_unread = |id: &OwnedRoomId| !world.rooms.contains_key(id) && !bot.progress(id).absent;
+    rooms.into_iter().filter(is_unread).collect()
+}
+
+/// Whether the first reading of a list or protected room is still under way.
+pub fn is_catching_up(bot: &Bot) -> bool {
+    unread(bot).iter().any(|room| !bot.progress(room).tried)
+}
+
 /// Reads these rooms now, and waits until they are in line. Returns whether that came in time.
 pub async fn read_now(bot: &Bot, rooms: &[OwnedRoomId], limit: Duration) -> bool {
     for room in rooms {

@@ -4,10 +4,10 @@ use ruma::OwnedRoomId;
 use serde_json::json;
 use tracing::warn;
 
-use super::{Bot, Stop, account, outbox};
+use super::{Bot, Stop, account, outbox, queue};
 use crate::config::{Config, Management};
 use crate::event::Object;
-use crate::matrix::{Error, Priority, Session, Write, Writer};
+use crate::matrix::{Error, Priority, Session, SigningError, Write, Writer};
 use crate::policy::{Kind, ListId};
 use crate::problem::Problem;
 use crate::reference::RoomRef;
@@ -15,6 +15,9 @@ use crate::render::{self, notice};
 use crate::room::{MEOWLNIR_LISTS, MEOWLNIR_ROOMS};
 use crate::settings::mjolnir::{self, PROTECTED_ROOMS, WATCHED_LISTS};
 use crate::time::Timestamp;
+
+/// Cross-signing is tried this often before the moderators hear that it fails.
+const QUIET_FAILURES: u32 = 6;
 
 pub async fn enter(
     config: &Config,
@@ -72,8 +75,18 @@ pub async fn set_up_encryption(bot: Bot) {
         }
         return;
     };
-    let verified = crypto.cross_sign(&bot.config.account).await;
-    bot.attention.borrow_mut().verified = Some(verified);
+    for failures in 1.. {
+        let verified = crypto.cross_sign(&bot.config.account).await;
+        let may_pass =
+            matches!(&verified, Err(SigningError::Request(cause)) if cause.is_transient());
+        if !may_pass || failures >= QUIET_FAILURES {
+            bot.attention.borrow_mut().verified = Some(verified.map_err(|cause| cause.to_string()));
+        }
+        if !may_pass {
+            return;
+        }
+        tokio::time::sleep_until(queue::backoff(failures)).await;
+    }
 }
 
 /// Meowlnir keeps its rooms and lists in the management room's state. They are taken over once.

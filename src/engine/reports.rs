@@ -216,9 +216,7 @@ pub(super) async fn poll(bot: &Bot) {
     match fetch_new(bot).await {
         Ok(()) => {}
         // A proxy in front of the homeserver often hides the admin API altogether.
-        Err(cause) if !cause.is_transient() || cause.to_string().contains("HTTP 4") => {
-            bot.reports.refused.set(Some(now))
-        }
+        Err(cause) if cause.is_not_offered() => bot.reports.refused.set(Some(now)),
         Err(cause) => warn!(%cause, "could not fetch the homeserver's reports"),
     }
 }

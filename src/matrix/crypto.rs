@@ -7,6 +7,8 @@ use matrix_sdk::authentication::matrix::MatrixSession;
 use matrix_sdk::config::{RequestConfig, StoreConfig};
 use matrix_sdk::cross_process_lock::CrossProcessLockConfig;
 use matrix_sdk::deserialized_responses::{TimelineEvent, TimelineEventKind};
+use matrix_sdk::encryption::recovery::RecoveryError;
+use matrix_sdk::encryption::secret_storage::SecretStorageError;
 use matrix_sdk::{Client, SessionMeta, SessionTokens, SqliteCryptoStore, SqliteStoreConfig};
 use reqwest::Method;
 use ruma::api::client::uiaa;
@@ -24,6 +26,27 @@ use crate::store::{check_writable, set_aside};
 
 /// A file beside the keys that says that encryption has been needed.
 const IN_USE: &str = "in-use";
+
+#[derive(Debug, thiserror::Error)]
+pub enum SigningError {
+    #[error(transparent)]
+    Request(#[from] Error),
+    #[error("the recovery key did not work: {0}; check recovery_key in the config")]
+    RecoveryKey(RecoveryError),
+}
+
+impl From<RecoveryError> for SigningError {
+    fn from(error: RecoveryError) -> Self {
+        use matrix_sdk::Error::Http;
+        match error {
+            RecoveryError::Sdk(cause @ Http(_))
+            | RecoveryError::SecretStorage(SecretStorageError::Sdk(cause @ Http(_))) => {
+                Self::Request(cause.into())
+            }
+            other => Self::RecoveryKey(other),
+        }
+    }
+}
 
 /// The SDK is started to publish and sign the device's keys, and otherwise only once the bot has
 /// met an encrypted room or message. Until then it would only cost memory and requests.
@@ -145,12 +168,12 @@ impl Crypto {
 
     /// Sets up cross-signing where the account has none, or joins it with the recovery key.
     /// Returns whether this device ends up verified.
-    pub async fn cross_sign(&self, account: &Account) -> Result<bool, String> {
+    pub async fn cross_sign(&self, account: &Account) -> Result<bool, SigningError> {
         let (exists, signed) = self.cross_signing;
         if signed || (exists && account.recovery_key.is_none()) {
             return Ok(signed);
         }
-        let Some(client) = self.wake().await.map_err(|error| error.to_string())? else {
+        let Some(client) = self.wake().await? else {
             return Ok(false);
         };
         let (encryption, me) = (client.encryption(), &self.meta.user_id);
@@ -158,15 +181,8 @@ impl Crypto {
             encryption.cross_signing_status().await.is_some_and(|status| status.is_complete())
         };
         if let Some(key) = account.recovery_key.as_ref().filter(|_| exists) {
-            encryption
-                .request_user_identity(me)
-                .await
-                .map_err(|error| Error::from(error).to_string())?;
-            encryption
-                .recovery()
-                .recover(key.expose())
-                .await
-                .map_err(|error| format!("the recovery key did not work: {error}"))?;
+            encryption.request_user_identity(me).await.map_err(Error::from)?;
+            encryption.recovery().recover(key.expose()).await?;
             return Ok(is_complete().await);
         }
         let mut result = encryption.bootstrap_cross_signing(None).await;
@@ -180,7 +196,7 @@ impl Crypto {
             auth.session = session;
             result = encryption.bootstrap_cross_signing(Some(uiaa::AuthData::Password(auth))).await;
         }
-        result.map(|()| true).map_err(|error| Error::from(error).to_string())
+        Ok(result.map(|()| true).map_err(Error::from)?)
     }
 
     pub fn is_encrypted(&self, room: &RoomId) -> bool {

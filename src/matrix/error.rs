@@ -18,6 +18,9 @@ pub enum Error {
     /// It may work later. A write may even have succeeded.
     #[error("no usable answer from the homeserver ({0})")]
     Unavailable(String),
+    /// The same, with only an HTTP status to go by.
+    #[error("no usable answer from the homeserver (HTTP {0})")]
+    Status(u16),
     #[error("this is a dry run, so nothing was written")]
     DryRun,
     #[error("the room is encrypted, and the bot has no encryption keys")]
@@ -50,7 +53,7 @@ impl Error {
                 code: tidy(code),
                 message: tidy(body["error"].as_str().unwrap_or("no")),
             },
-            _ => Self::Unavailable(format!("HTTP {status}")),
+            _ => Self::Status(status),
         }
     }
 
@@ -61,7 +64,12 @@ impl Error {
     }
 
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::RateLimited(_) | Self::Unavailable(_))
+        matches!(self, Self::RateLimited(_) | Self::Unavailable(_) | Self::Status(_))
+    }
+
+    /// Whether the address is served by something that does not offer this, such as a proxy.
+    pub fn is_not_offered(&self) -> bool {
+        matches!(self, Self::Status(400..=499)) || !self.is_transient()
     }
 
     pub fn has_status(&self, wanted: u16) -> bool {

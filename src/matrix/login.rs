@@ -127,9 +127,7 @@ pub async fn reach(account: &Account, known: Option<&str>) -> Result<Api, LoginE
             Ok(_) => Error::Unavailable("the reply names no Matrix versions".to_owned()),
             Err(cause) => cause,
         };
-        let is_something_else = matches!(&cause, Error::Unavailable(why) if why.starts_with("HTTP 4"))
-            || !cause.is_transient();
-        if known.is_none() && (is_something_else || began.elapsed() > FIRST_PATIENCE) {
+        if known.is_none() && (cause.is_not_offered() || began.elapsed() > FIRST_PATIENCE) {
             return Err(unreachable(cause));
         }
         if known.is_some() && !std::mem::replace(&mut warned, true) {

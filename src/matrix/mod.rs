@@ -14,7 +14,7 @@ mod write;
 mod writer;
 
 pub use api::Api;
-pub use crypto::Crypto;
+pub use crypto::{Crypto, SigningError};
 pub use error::Error;
 pub use gate::{Priority, Rush, Ticket};
 pub use login::{LoginError, Session, address, connect, reach};

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ruma::{EventId, OwnedUserId, RoomId, UserId};
+use ruma::{EventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::{Line, Message, count, event, few, name, problem, room, rule, say, status};
 use crate::outcome::Reset;
@@ -39,6 +39,14 @@ pub fn started(
     .lines(status::first_steps(world))
     .lines(ignored)
     .lines(damaged)
+}
+
+/// Goes under a command's answer, which would otherwise pass for the whole truth.
+pub fn unread(world: &World, rooms: &[OwnedRoomId]) -> Line {
+    say!(
+        "⚠️ This leaves out what the bot could not read yet: {}. It keeps trying.",
+        few(rooms.iter().map(|id| room(world, id)))
+    )
 }
 
 pub fn protecting(world: &World, id: &RoomId) -> Line {

@@ -131,10 +131,7 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
                 "The encryption keys of this login are not in the data folder, so the bot cannot read or write in encrypted rooms. Bans and ACLs still work. Give it a new access token, or a user and password."
             )
         }
-        Problem::CrossSigning(cause) => say!(
-            "The bot's device could not be verified: {}. Check `recovery_key` in the config.",
-            cause
-        ),
+        Problem::CrossSigning(cause) => say!("The bot's device could not be verified: {}.", cause),
         Problem::UnknownProtection(name) => {
             say!(
                 "The protection `{}` is enabled, but Svalinn has no counterpart. `!svalinn protections disable {}` clears this.",

@@ -85,7 +85,7 @@ fn encrypt(w: &World, room: &str) {
 }
 
 /// The bot's devices that its cross-signing key has signed.
-fn signed_devices(w: &World) -> usize {
+pub fn signed_devices(w: &World) -> usize {
     let keys =
         w.moderator.call("POST", &["keys", "query"], json!({"device_keys": {&w.bot.id: []}}));
     let devices = keys["device_keys"][&w.bot.id].as_object().unwrap().values();

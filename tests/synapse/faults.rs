@@ -101,6 +101,43 @@ fn a_first_sync_or_a_reading_that_hangs_is_given_up_on_and_a_refused_acl_is_name
 }
 
 #[test]
+fn a_command_waits_for_a_list_that_is_slow_to_read_and_names_a_room_that_cannot_be_read() {
+    let mut w = World::new();
+    let (room, broken, list) = (w.room(), w.room(), w.own_list("ours"));
+    let (slow, failing) = (Arc::new(AtomicBool::new(true)), broken.clone());
+    let is_slow = slow.clone();
+    intercept(&mut w, move |request| {
+        if request.is("POST", &format!("/join/{list}")) {
+            wait_until("the list's turn", || !is_slow.load(Ordering::SeqCst));
+        }
+        match request.is("GET", &format!("{failing}/state")) {
+            true => fault(4),
+            false => Treat::Pass,
+        }
+    });
+    w.start();
+    w.command("status").has("Protecting");
+    let command = w.type_in("ban a.example ours");
+    w.await_log("commands wait");
+    slow.store(false, Ordering::SeqCst);
+    w.reply_to(&command).has("Added a.example").has("could not read yet").has(&broken);
+    w.await_denied(&room, &["a.example"]);
+}
+
+#[test]
+fn cross_signing_that_meets_a_fault_is_tried_again() {
+    let mut w = World::new();
+    let tries = AtomicUsize::new(0);
+    intercept(&mut w, move |request| match request.is("POST", "/keys/device_signing/upload") {
+        true if tries.fetch_add(1, Ordering::SeqCst) == 0 => fault(4),
+        _ => Treat::Pass,
+    });
+    w.start();
+    wait_until("cross-signing", || crate::encryption::signed_devices(&w) == 1);
+    w.command("status").has("Nothing needs attention");
+}
+
+#[test]
 fn every_write_whose_answer_is_lost_counts_once() {
     let mut w = World::new();
     let room = w.room();
