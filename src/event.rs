@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use ruma::{OwnedEventId, OwnedUserId};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -43,7 +44,7 @@ impl Object {
 
     /// `None` if the key is missing or holds another type.
     pub fn get<'a, T: Deserialize<'a>>(&'a self, key: &str) -> Option<T> {
-        serde_json::from_str(self.0.get(key)?.get()).ok()
+        lenient(self.0.get(key).map(|raw| &**raw))
     }
 
     pub fn text(&self, key: &str) -> Option<String> {
@@ -57,7 +58,7 @@ impl Object {
     /// The items of an array that are of type `T`.
     pub fn items<'a, T: Deserialize<'a>>(&'a self, key: &str) -> Vec<T> {
         let raw: Vec<&RawValue> = self.get(key).unwrap_or_default();
-        raw.into_iter().filter_map(|item| serde_json::from_str(item.get()).ok()).collect()
+        raw.into_iter().filter_map(|item| lenient(Some(item))).collect()
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -115,25 +116,47 @@ pub struct Event {
     pub prev_events: Vec<OwnedEventId>,
 }
 
+/// An event's keys, still in the text that they came in.
+#[derive(Default, Deserialize)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+struct Envelope<'a> {
+    event_id: Option<&'a RawValue>,
+    sender: Option<&'a RawValue>,
+    r#type: Option<&'a RawValue>,
+    state_key: Option<&'a RawValue>,
+    origin_server_ts: Option<&'a RawValue>,
+    content: Option<&'a RawValue>,
+    unsigned: Option<&'a RawValue>,
+    redacts: Option<&'a RawValue>,
+    prev_events: Option<&'a RawValue>,
+}
+
+/// `None` if the value is missing or of another type.
+pub fn lenient<'a, T: Deserialize<'a>>(raw: Option<&'a RawValue>) -> Option<T> {
+    serde_json::from_str(raw?.get()).ok()
+}
+
 impl Event {
     /// `None` for what lacks an ID, a sender or a type.
     pub fn parse(json: &str) -> Option<Self> {
-        let outer: Object = serde_json::from_str(json).ok()?;
-        let content = outer.object("content");
+        let outer: Envelope = serde_json::from_str(json).ok()?;
+        let content: Object = lenient(outer.content).unwrap_or_default();
         // Room versions 1 and 2 pair each ID with its hashes.
-        let paired = outer.items::<(OwnedEventId, serde::de::IgnoredAny)>("prev_events");
-        let mut prev_events: Vec<OwnedEventId> = outer.items("prev_events");
-        prev_events.extend(paired.into_iter().map(|(id, _)| id));
+        let parent = |raw| {
+            let paired = || lenient::<(OwnedEventId, IgnoredAny)>(Some(raw)).map(|(id, _)| id);
+            lenient(Some(raw)).or_else(paired)
+        };
+        let parents: Vec<&RawValue> = lenient(outer.prev_events).unwrap_or_default();
         Some(Self {
-            id: outer.get("event_id")?,
-            sender: outer.get("sender")?,
-            kind: outer.get("type")?,
-            state_key: outer.get("state_key"),
-            sent: outer.get("origin_server_ts").unwrap_or_default(),
-            redacts: outer.get("redacts").or_else(|| content.get("redacts")),
-            unsigned: outer.object("unsigned"),
+            id: lenient(outer.event_id)?,
+            sender: lenient(outer.sender)?,
+            kind: lenient(outer.r#type)?,
+            state_key: lenient(outer.state_key),
+            sent: lenient(outer.origin_server_ts).unwrap_or_default(),
+            redacts: lenient(outer.redacts).or_else(|| content.get("redacts")),
+            unsigned: lenient(outer.unsigned).unwrap_or_default(),
             content,
-            prev_events,
+            prev_events: parents.into_iter().filter_map(parent).collect(),
         })
     }
 

@@ -173,7 +173,7 @@ pub fn list_file(bytes: &[u8]) {
 pub fn acl(text: &str) {
     let Ok(content) = serde_json::from_str::<Object>(text) else { return };
     let acl = Acl::parse(&content);
-    assert_eq!(Acl::parse(&acl.content()).meaning(), acl.meaning());
+    assert!(Acl::parse(&acl.content()).means_the_same(&acl));
     let merged = merge(&acl, &Entries::default(), [&Arc::from("a.example")], MAX_CONTENT_BYTES);
     assert!(Diff::between(Some(&acl), Some(&merged.acl)).unblocked.is_empty());
     for host in ["b.example", "192.0.2.1", "[::1]"].into_iter().filter_map(Host::parse) {

@@ -110,9 +110,7 @@ pub fn advise(world: &World) -> Vec<Advice> {
         }
     }
     for list in world.policy.lists().keys().filter(|list| !world.can_write(list, Kind::Server)) {
-        if let Some(room) = list.room().and_then(|id| world.rooms.get(&id)) {
-            let (needs, has) =
-                (room.power.needed_for_state("m.policy.rule.server"), room.power.level(&world.me));
+        if let Some((has, needs)) = world.list_levels(list, Kind::Server) {
             advice.push(Advice::ReadOnlyList(
                 list.clone(),
                 Shortfall { ability: Ability::Ban, needs, has },

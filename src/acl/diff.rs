@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::entries::compare;
 use super::{Acl, is_unusual};
 use crate::policy::glob;
 
@@ -22,17 +23,10 @@ impl Diff {
         let open = Acl::open(true);
         let (before, after) = (before.unwrap_or(&open), after.unwrap_or(&open));
         let only_in = |one: &Acl, other: &Acl| {
-            // Both are sorted and mostly the same, so one pass finds the few that need thought.
-            let mut others = other.deny.iter().peekable();
-            let unshared = one.deny.iter().filter(|entry| {
-                while others.next_if(|other| other < entry).is_some() {}
-                others.next_if(|other| other == entry).is_none()
-            });
-            let canonical = unshared.map(|entry| {
-                if is_unusual(entry) { glob::canonical(entry).into() } else { entry.clone() }
-            });
-            let news = canonical.filter(|entry| !other.covers(entry) && !one.has_wider(entry));
-            news.collect::<BTreeSet<_>>().into_iter().collect()
+            let mut news: Vec<_> = one.denies_beyond(other).collect();
+            news.sort();
+            news.dedup();
+            news
         };
         let (allow, ip_literals) = (after.effective_allow(), after.allows_ip_literals());
         Self {
@@ -45,5 +39,24 @@ impl Diff {
 
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
+    }
+}
+
+impl Acl {
+    /// The entries, in canonical form, that shut out someone whom `other` does not name.
+    fn denies_beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Arc<str>> {
+        let unshared = compare(&self.deny, &other.deny).filter(|(_, found)| !found);
+        let canonical = unshared.map(|(entry, _)| {
+            if is_unusual(entry) { glob::canonical(entry).into() } else { entry.clone() }
+        });
+        canonical.filter(|entry| !other.covers(entry) && !self.has_wider(entry))
+    }
+
+    /// Whether the two differ only in order, case, repeats, covered entries or unknown keys.
+    pub fn means_the_same(&self, other: &Self) -> bool {
+        self.digest == other.digest
+            || (self.denies_beyond(other).chain(other.denies_beyond(self)).next().is_none()
+                && self.effective_allow() == other.effective_allow()
+                && self.allows_ip_literals() == other.allows_ip_literals())
     }
 }

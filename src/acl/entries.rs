@@ -1,10 +1,31 @@
 //! A set of deny entries that many rooms can share.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
+
+/// Each of `these`, and whether it is among `those`. Both are sorted, and mostly the same.
+pub(super) fn compare<'a>(
+    these: &'a [Arc<str>],
+    mut those: &'a [Arc<str>],
+) -> impl Iterator<Item = (&'a Arc<str>, bool)> {
+    these.iter().map(move |entry| {
+        while let Some((other, rest)) = those.split_first() {
+            let order = if Arc::ptr_eq(other, entry) { Ordering::Equal } else { other.cmp(entry) };
+            if order == Ordering::Greater {
+                break;
+            }
+            those = rest;
+            if order == Ordering::Equal {
+                return (entry, true);
+            }
+        }
+        (entry, false)
+    })
+}
 
 /// Sorted, immutable, and cheap to clone and compare.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +44,19 @@ impl Entries {
         self.sorted.iter()
     }
 
+    pub(super) fn as_slice(&self) -> &[Arc<str>] {
+        &self.sorted
+    }
+
+    /// Those that are among `sorted`.
+    pub fn within(&self, sorted: &[Arc<str>]) -> Self {
+        let shared = || compare(&self.sorted, sorted);
+        if shared().all(|(_, found)| found) {
+            return self.clone();
+        }
+        shared().filter(|(_, found)| *found).map(|(entry, _)| entry.clone()).collect()
+    }
+
     pub fn digest(&self) -> Digest {
         self.digest
     }
@@ -32,6 +66,9 @@ impl Entries {
     }
 
     pub fn union(&self, other: &Self) -> Self {
+        if compare(&self.sorted, &other.sorted).all(|(_, found)| found) {
+            return other.clone();
+        }
         self.iter().chain(other.iter()).cloned().collect()
     }
 }

@@ -50,10 +50,6 @@ pub fn merge<'a>(
     }
     let taken = Entries::from(taken);
     let acl = Arc::new(own.with_deny(own.deny().iter().chain(taken.iter()).cloned()));
-    let claimed = if owned.iter().all(|entry| taken.contains(entry)) {
-        taken.clone()
-    } else {
-        owned.union(&taken)
-    };
+    let claimed = owned.union(&taken);
     Merged { acl, owned: taken, claimed, left_out, bytes }
 }

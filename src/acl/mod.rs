@@ -6,7 +6,8 @@ mod merge;
 mod pool;
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, OnceLock};
+use std::ops::Range;
+use std::sync::Arc;
 
 pub use diff::Diff;
 pub use entries::Entries;
@@ -47,8 +48,9 @@ pub struct Acl {
     /// The few deny entries that are neither a name nor `*.` and a name, in lower case. All others
     /// are found by searching `deny`, so a room's ACL needs no index of its own.
     patterns: PatternSet,
+    /// Where in `deny` the entries that start with `*.` are.
+    domains: Range<usize>,
     digest: Digest,
-    meaning: OnceLock<Digest>,
 }
 
 impl Acl {
@@ -75,13 +77,14 @@ impl Acl {
         deny.dedup();
         let canonical = |entry: &str| Arc::from(glob::canonical(entry));
         let unusual = deny.iter().filter(|entry| is_unusual(entry));
+        let from = deny.partition_point(|entry| &**entry < "*.");
         let other_keys = rest.to_json();
         let texts = deny.iter().map(|entry| &**entry).chain(strays.iter().map(|raw| raw.get()));
         Self {
             allow: rest.items::<String>(ALLOW).iter().map(|entry| canonical(entry)).collect(),
             patterns: unusual.map(|entry| canonical(entry)).collect(),
             digest: Digest::of_parts(texts.chain([other_keys.as_str()])),
-            meaning: OnceLock::new(),
+            domains: from..from + deny[from..].partition_point(|entry| entry.starts_with("*.")),
             deny,
             strays,
             rest,
@@ -98,7 +101,8 @@ impl Acl {
     }
 
     pub fn without(&self, entries: &Entries) -> Self {
-        self.with_deny(self.deny.iter().filter(|entry| !entries.contains(entry)).cloned())
+        let others = entries::compare(&self.deny, entries.as_slice()).filter(|(_, found)| !found);
+        self.with_deny(others.map(|(entry, _)| entry.clone()))
     }
 
     pub fn with_allow(&self, allow: &BTreeSet<Arc<str>>) -> Self {
@@ -172,9 +176,7 @@ impl Acl {
 
     /// Another entry, of the form `*.example.org`, that takes in this name or glob.
     fn domain_of(&self, name: &str) -> Option<&Arc<str>> {
-        let from = self.deny.partition_point(|entry| &**entry < "*.");
-        let domains = &self.deny[from..]
-            [..self.deny[from..].partition_point(|entry| entry.starts_with("*."))];
+        let domains = Some(&self.deny[self.domains.clone()]).filter(|found| !found.is_empty())?;
         let find = |(dot, _)| {
             domains.get(domains.binary_search_by(|entry| entry[1..].cmp(&name[dot..])).ok()?)
         };
@@ -187,26 +189,8 @@ impl Acl {
         self.domain_of(entry).is_some() || self.patterns.has_wider(entry)
     }
 
-    /// The deny entries that matter: canonical, and not covered by a wider one.
-    fn effective_deny(&self) -> impl Iterator<Item = &Arc<str>> {
-        let plain = self.deny.iter().filter(|entry| !is_unusual(entry));
-        let unusual = self.patterns.iter().map(|(entry, ())| entry);
-        plain.chain(unusual).filter(|entry| !self.has_wider(entry))
-    }
-
     fn effective_allow(&self) -> BTreeSet<Arc<str>> {
         self.allow().into_iter().filter(|entry| !self.allow.has_wider(entry)).collect()
-    }
-
-    /// Equal for ACLs that differ only in order, case, repeats, covered entries or unknown keys.
-    pub fn meaning(&self) -> Digest {
-        *self.meaning.get_or_init(|| {
-            let mut deny: Vec<&str> = self.effective_deny().map(|entry| &**entry).collect();
-            deny.sort();
-            deny.dedup();
-            let rest = format!("{:?} {}", self.effective_allow(), self.allows_ip_literals());
-            Digest::of_parts(deny.into_iter().chain([rest.as_str()]))
-        })
     }
 
     /// Equal for ACLs with the same content.

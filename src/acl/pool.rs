@@ -12,6 +12,8 @@ pub struct Pool {
     by_content: HashMap<Digest, Weak<Acl>>,
     entries: HashSet<Arc<str>>,
     added: usize,
+    /// The ACL that was last sent. In a sweep, the next room mostly gets the same.
+    sent: Option<(Digest, Object)>,
 }
 
 impl Pool {
@@ -21,8 +23,10 @@ impl Pool {
 
     /// An ACL's content for sending. When that comes back, it need not be parsed.
     pub fn content_of(&mut self, acl: &Arc<Acl>) -> Object {
-        let content = acl.content();
+        let known = self.sent.take().filter(|(digest, _)| *digest == acl.digest());
+        let content = known.map_or_else(|| acl.content(), |(_, content)| content);
         self.remember(Self::key(&content), acl);
+        self.sent = Some((acl.digest(), content.clone()));
         content
     }
 

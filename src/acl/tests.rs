@@ -34,8 +34,8 @@ fn meaning_ignores_order_case_and_covered_entries() {
     let plain = acl(json!({"allow": ["*"], "deny": ["*.b.example", "a.example"]}));
     let noisy = json!({"allow": ["x.example", "*"], "allow_ip_literals": true, "note": 1,
         "deny": ["A.example", "x.b.example", "**.B.example", "a.example"]});
-    assert_eq!(plain.meaning(), acl(noisy).meaning());
-    assert_ne!(plain.meaning(), plain.with_ip_literals(false).meaning());
+    assert!(plain.means_the_same(&acl(noisy)));
+    assert!(!plain.means_the_same(&plain.with_ip_literals(false)));
 }
 
 #[test]
@@ -71,6 +71,28 @@ fn giving_way_to_a_wider_glob_is_no_unblocking() {
 
 proptest! {
     #![proptest_config(seeded(500))]
+
+    #[test]
+    fn acls_that_mean_the_same_treat_every_name_alike(
+        shared in vec("[aAb.*?]{1,3}|\\*\\.[ab]", 0..4),
+        extra in vec(vec("[aAb.*?]{1,3}|\\*\\.[ab]", 0..2), 2),
+        names in vec("[ab.]{1,4}", 40),
+    ) {
+        let [one, other] = [0, 1].map(|n| acl(json!({"allow": ["*"], "deny": ([&shared[..], &extra[n]].concat())})));
+        let same = one.means_the_same(&other);
+        prop_assert_eq!(same, Diff::between(Some(&one), Some(&other)).is_empty());
+        for name in names.iter().filter(|_| same) {
+            prop_assert_eq!(one.allows(&host(name)), other.allows(&host(name)), "{}", name);
+        }
+    }
+
+    #[test]
+    fn sorted_sets_are_compared_as_sets_are(these in vec("[a-e]", 0..6), those in vec("[a-e]", 0..6)) {
+        let set = |names: &[String]| names.iter().map(|name| Arc::from(&**name)).collect::<Entries>();
+        let (one, other) = (set(&these), set(&those));
+        prop_assert_eq!(one.within(other.as_slice()), one.filter(|entry| other.contains(entry)));
+        prop_assert_eq!(one.union(&other), set(&[these, those].concat()));
+    }
 
     #[test]
     fn verdicts_agree_with_ruma(

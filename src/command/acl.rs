@@ -95,11 +95,8 @@ async fn base(call: &mut Call) -> Result<Base, Refusal> {
         .get(&room)
         .and_then(|state| state.current_acl().cloned())
         .unwrap_or_else(|| Arc::new(Acl::open(true)));
-    let owned = world
-        .ledgers
-        .get(&room)
-        .map(|ledger| ledger.owned.filter(|entry| acl.lists(entry)))
-        .unwrap_or_default();
+    let owned =
+        world.ledgers.get(&room).map(|ledger| ledger.owned.within(acl.deny())).unwrap_or_default();
     Ok(Base { room, acl, owned })
 }
 
@@ -249,10 +246,10 @@ async fn rollback(mut call: Call) -> Outcome {
         (version.broken, old.without(then.as_ref().unwrap_or(&owned)))
     });
     let mut own_parts: Vec<(bool, Acl)> = own_parts.collect();
-    let now = acl.without(&owned).meaning();
+    let now = acl.without(&owned);
     let chosen = match call.optional() {
         Some(word) => word.parse().ok().filter(|index| *index < own_parts.len()).ok_or_else(|| wrong(say!("`{}` is not a number from `!svalinn acl history`.", word)))?,
-        None => own_parts.iter().position(|(broken, own)| !broken && own.meaning() != now).ok_or_else(|| {
+        None => own_parts.iter().position(|(broken, own)| !broken && !own.means_the_same(&now)).ok_or_else(|| {
             failed(say!("No earlier ACL on record differs in the room's own entries. The bot's entries follow the lists: use `unban` or `exempt` for those."))
         })?,
     };

@@ -58,7 +58,7 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
     let Some((now, event)) = now.zip(event) else { return };
     if before
         .as_ref()
-        .is_some_and(|before| before.id == now.id && before.acl.meaning() == now.acl.meaning())
+        .is_some_and(|before| before.id == now.id && before.acl.means_the_same(&now.acl))
     {
         return;
     }
@@ -67,12 +67,13 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
     let stated: Option<Object> = event.unsigned.get("prev_content");
     let previous = stated.map(|content| bot.pool.borrow_mut().parse(&content));
     let previous = previous.or_else(|| before.as_ref().map(|before| before.acl.clone()));
+    let diff = Diff::between(previous.as_deref(), Some(&now.acl));
     let sent = bot
         .progress(id)
         .acl
         .sent
         .clone()
-        .filter(|sent| now.sender == bot.me && sent.write.acl.meaning() == now.acl.meaning());
+        .filter(|sent| now.sender == bot.me && sent.write.acl.means_the_same(&now.acl));
 
     if let Some(sent) = &sent {
         // The homeserver answers a write that changes nothing for it with the event that it has.
@@ -83,14 +84,14 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
             if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
                 ledger.owned = sent.write.owned.clone();
             }
-            super::tighten::landed(bot, id, sent);
+            super::tighten::landed(bot, id, sent, &diff);
         }
         keep_overwritten_edit(bot, id, sent.base.as_ref(), before.as_ref(), &now);
     } else if breakage == Some(Breakage::Redacted) {
         restore(bot, id, previous.clone());
     } else if !is_known && !is_first_visit && (bot.ready.get() || now.sender != bot.me) {
         // One of the bot's own that is found at start-up is a write from just before it stopped.
-        edited(bot, id, previous.as_deref(), &now);
+        edited(bot, id, previous.as_deref(), &now, &diff);
     }
 
     if !is_known && !bot.config.dry_run {
@@ -112,7 +113,6 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
     }
     bot.save_room(id);
     // Look again, for whoever slipped in and for bans that can now be lifted.
-    let diff = Diff::between(previous.as_deref(), Some(&now.acl));
     let unblocked: Vec<_> =
         diff.unblocked.iter().filter_map(|entry| Entity::guess(entry).ok()).collect();
     let everyone = diff.allow.is_some() || diff.ip_literals == Some(true);
@@ -132,7 +132,7 @@ fn keep_overwritten_edit(
     let is_foreign =
         |theirs: &&AclEvent| theirs.id != ours.id && base.is_none_or(|base| base.id != theirs.id);
     if let Some(theirs) =
-        before.filter(is_foreign).filter(|theirs| theirs.acl.meaning() != ours.acl.meaning())
+        before.filter(is_foreign).filter(|theirs| !theirs.acl.means_the_same(&ours.acl))
     {
         let base = base.map_or_else(
             || Arc::new(Acl::open(ours.acl.allows_ip_literals())),
@@ -155,7 +155,7 @@ fn restore(bot: &Bot, id: &RoomId, previous: Option<Arc<Acl>>) {
 }
 
 /// Someone else's edit.
-fn edited(bot: &Bot, id: &RoomId, previous: Option<&Acl>, now: &AclEvent) {
+fn edited(bot: &Bot, id: &RoomId, previous: Option<&Acl>, now: &AclEvent, diff: &Diff) {
     {
         let world = &mut *bot.world_mut();
         if let Some(ledger) = world.ledgers.get_mut(id) {
@@ -171,10 +171,9 @@ fn edited(bot: &Bot, id: &RoomId, previous: Option<&Acl>, now: &AclEvent) {
             );
         }
     }
-    let diff = Diff::between(previous, Some(&now.acl));
     if !diff.is_empty() {
-        record(bot, id, &diff, Some(&now.sender));
-        report::note(bot).edits.push((id.to_owned(), now.sender.clone(), diff));
+        record(bot, id, diff, Some(&now.sender));
+        report::note(bot).edits.push((id.to_owned(), now.sender.clone(), diff.clone()));
     }
 }
 

@@ -17,9 +17,9 @@ use crate::store::Table;
 use crate::time::Timestamp;
 
 const MAX_GAP_PAGES: usize = 10;
-/// Each of the bot's own writes would end a sync, and each sync costs the homeserver as much as a
-/// write. While many writes wait, sync pauses this long between rounds.
-const SWEEP_PAUSE: Duration = Duration::from_millis(500);
+/// Each of the bot's own writes would end a sync, which costs the homeserver time. While many
+/// writes wait, sync pauses this long between rounds.
+const SWEEP_PAUSE: Duration = Duration::from_millis(150);
 
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
 pub async fn begin(bot: &Bot) -> Result<String, Error> {

@@ -26,6 +26,7 @@ pub mod protect;
 mod queue;
 pub mod raid;
 pub mod redact;
+mod rehearsal;
 mod removals;
 mod report;
 pub mod reports;
@@ -51,6 +52,7 @@ use tracing::warn;
 
 use crate::acl::{Acl, Pool};
 use crate::config::Config;
+use crate::digest::Digest;
 use crate::event::Event;
 use crate::history::{Happening, Record};
 use crate::matrix::{Api, Session, Writer};
@@ -116,6 +118,8 @@ struct Progress {
     summarising: bool,
     /// The ACL of `record.announced`, which saves reading it back.
     announced: Option<Arc<Acl>>,
+    /// The ACL change that a dry run last reported.
+    rehearsed: Option<Digest>,
     /// When ending its lockdown last failed.
     unlock_failed: Option<Timestamp>,
     acl: tighten::State,

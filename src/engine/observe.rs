@@ -15,7 +15,7 @@ use crate::matrix::Change as MemberChange;
 use crate::plan::Focus;
 use crate::policy::{Change, Kind, Rule};
 use crate::room::{MJOLNIR_SETTING, Member, Room};
-use crate::store::Table;
+use crate::store::{Table, member_key};
 use crate::time::{DAY, Timestamp};
 
 const MAX_ARRIVALS: usize = 20_000;
@@ -94,13 +94,9 @@ pub fn review_moderators(bot: &Bot) {
     }
 }
 
-fn join_key(room: &RoomId, user: &str) -> String {
-    format!("{room} {user}")
-}
-
 /// A join event's own time can be forged, so the bot's clock is kept across restarts.
 pub fn recall_joins(bot: &Bot, room: &mut Room) {
-    let prefix = join_key(&room.id, "");
+    let prefix = member_key(&room.id, "");
     for (key, seen) in bot.store.scan::<(Timestamp, bool)>(Table::Joins, &prefix) {
         let user = <&UserId>::try_from(&key[prefix.len()..]).ok();
         if let Some(member) =
@@ -130,11 +126,11 @@ fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: 
     match after.filter(Member::is_joined) {
         Some(member) => bot.store.put(
             Table::Joins,
-            &join_key(id, user.as_str()),
+            &member_key(id, user.as_str()),
             &(member.since, member.was_invited),
         ),
         None if before.is_some_and(|member| member.is_joined()) => {
-            bot.store.remove(Table::Joins, &join_key(id, user.as_str()))
+            bot.store.remove(Table::Joins, &member_key(id, user.as_str()))
         }
         None => {}
     }

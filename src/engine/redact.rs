@@ -19,7 +19,7 @@ use crate::policy::{Change, Kind};
 use crate::recent::{Recent, Window};
 use crate::render::{notice, outcome};
 use crate::room::{Ability, Obstacle, RULE_BAN_MARK};
-use crate::store::Table;
+use crate::store::{Table, member_key};
 use crate::time::{DAY, HOUR, Timestamp};
 
 /// How many of a user's events in one room are redacted, unless a moderator says otherwise.
@@ -57,7 +57,7 @@ impl State {
 }
 
 fn key(room: &RoomId, user: &UserId) -> String {
-    format!("{room} {user}")
+    member_key(room, user.as_str())
 }
 
 /// Redaction ends with an unban.

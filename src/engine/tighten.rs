@@ -8,13 +8,14 @@ use tokio::task::spawn_local;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::{Bot, When, account, acl_log, lists, look, observe, read, removals, report, summary};
+use super::{
+    Bot, When, account, acl_log, lists, look, observe, read, rehearsal, removals, report, summary,
+};
 use crate::acl::{Acl, Diff, Merged};
 use crate::digest::Digest;
 use crate::event::kind;
 use crate::matrix::{Error, Priority, Rush, Ticket, Write};
 use crate::outcome::{Cause, Failure};
-use crate::plan::preview::Preview;
 use crate::plan::{Draft, Finding, Focus, ServerPlan, plan};
 use crate::room::AclEvent;
 use crate::settings::Subject;
@@ -54,8 +55,6 @@ pub struct State {
     kicks_began: Option<Instant>,
     rush: Option<Rush>,
     last_write: Option<Instant>,
-    /// What a dry run last said of the room.
-    rehearsed: Option<Digest>,
 }
 
 pub async fn check(bot: &Bot, id: &RoomId, focus: &Focus) {
@@ -63,7 +62,7 @@ pub async fn check(bot: &Bot, id: &RoomId, focus: &Focus) {
         bot.progress(id).removals.try_again();
     }
     if bot.config.dry_run {
-        return rehearse(bot, id, focus);
+        return rehearsal::rehearse(bot, id, focus);
     }
     if replan(bot, id, focus).is_some() && is_time(bot, id, true) {
         write(bot, id).await;
@@ -105,7 +104,7 @@ fn replan(bot: &Bot, id: &RoomId, focus: &Focus) -> Option<Arc<Merged>> {
     write
 }
 
-fn note(bot: &Bot, id: &RoomId, servers: Option<&ServerPlan>) {
+pub(super) fn note(bot: &Bot, id: &RoomId, servers: Option<&ServerPlan>) {
     let state = &mut bot.progress(id).acl;
     state.due = servers.is_some_and(|plan| plan.write.is_some());
     state.findings = servers.map(|plan| plan.findings.clone()).unwrap_or_default();
@@ -188,11 +187,8 @@ async fn write(bot: &Bot, id: &RoomId) {
             let current = bot.world().rooms.get(id).and_then(|room| room.acl.clone());
             // If anything has arrived since, sync knows better what came last.
             if current.map(|acl| acl.id) == sent.base.map(|acl| acl.id) {
-                observe::event(
-                    bot,
-                    id,
-                    &observe::own_event(bot, event, kind::ACL, "", sent.write.acl.content()),
-                );
+                let content = bot.pool.borrow_mut().content_of(&sent.write.acl);
+                observe::event(bot, id, &observe::own_event(bot, event, kind::ACL, "", content));
             } else {
                 look(bot, id, &Focus::servers(), When::Gathered);
             }
@@ -229,10 +225,9 @@ fn failed(bot: &Bot, id: &RoomId, cause: String) {
 }
 
 /// The bot's write is now the room's ACL, by the homeserver's answer or by sync.
-pub fn landed(bot: &Bot, id: &RoomId, sent: &Sent) {
-    let diff = Diff::between(sent.base.as_ref().map(|base| &*base.acl), Some(&sent.write.acl));
+pub fn landed(bot: &Bot, id: &RoomId, sent: &Sent, diff: &Diff) {
     info!(room = %id, blocked = diff.blocked.len(), unblocked = diff.unblocked.len(), "wrote the ACL");
-    acl_log::record(bot, id, &diff, None);
+    acl_log::record(bot, id, diff, None);
     report::written(bot, id);
     // A draft that this write was not planned on is carried over to the new ACL.
     let later =
@@ -249,36 +244,4 @@ pub fn landed(bot: &Bot, id: &RoomId, sent: &Sent) {
     let state = &mut bot.progress(id).acl;
     (state.due, state.failing, state.kicks_began, state.rush) = (false, None, None, None);
     state.last_write = Some(Instant::now());
-}
-
-/// A dry run reports the plan, and records nothing as done.
-fn rehearse(bot: &Bot, id: &RoomId, focus: &Focus) {
-    let Some(planned) = bot.world().protected_room(id).map(|room| plan(&bot.world(), room, focus))
-    else {
-        return;
-    };
-    if planned.servers.is_some() {
-        note(bot, id, planned.servers.as_ref());
-    }
-    let mut preview = Preview::of(&bot.world(), bot.world().protected_room(id).into_iter(), focus);
-    let Some(mut effect) = preview.rooms.remove(id) else { return };
-    {
-        let progress = &mut *bot.progress(id);
-        let acl = Digest::of(format!("{:?}", effect.acl));
-        if effect.acl.is_empty() || progress.acl.rehearsed.replace(acl) == Some(acl) {
-            effect.acl = Diff::default();
-        }
-        for users in
-            [&mut effect.kicked, &mut effect.banned, &mut effect.unbanned, &mut effect.stuck]
-        {
-            users.retain(|user| progress.removals.is_news(user));
-        }
-    }
-    if !effect.acl.is_empty()
-        || effect.removed().chain(&effect.unbanned).chain(&effect.stuck).next().is_some()
-    {
-        let planned = &mut report::note(bot).planned;
-        planned.secrets.append(&mut preview.secrets);
-        planned.rooms.entry(id.to_owned()).or_default().absorb(effect);
-    }
 }

@@ -10,12 +10,16 @@ use serde::de::DeserializeOwned;
 use super::Error;
 use crate::config::Secret;
 
+const CLIENT_API: &str = "_matrix/client/v3";
 /// Several times the state of the largest rooms.
 const MAX_REPLY_BYTES: usize = 512 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Api {
     pub(super) http: reqwest::Client,
+    /// For large replies. A connection keeps the buffer that its largest reply needed, so these
+    /// stay away from the many that a sweep opens.
+    pub(super) bulk: reqwest::Client,
     pub(super) base: Url,
     pub(super) token: Option<Secret>,
     pub(super) timeout: Duration,
@@ -27,6 +31,17 @@ impl Api {
     /// `root` is a fixed path. Each of `path` is escaped, as it may come from outside.
     pub(super) fn request(
         &self,
+        method: Method,
+        root: &str,
+        path: &[&str],
+        query: &[(&str, &str)],
+    ) -> Request {
+        self.request_by(&self.http, method, root, path, query)
+    }
+
+    fn request_by(
+        &self,
+        http: &reqwest::Client,
         method: Method,
         root: &str,
         path: &[&str],
@@ -47,7 +62,7 @@ impl Api {
         if !query.is_empty() {
             url.query_pairs_mut().extend_pairs(query);
         }
-        let request = self.http.request(method, url).timeout(self.timeout);
+        let request = http.request(method, url).timeout(self.timeout);
         Request(Ok(match &self.token {
             Some(token) => request.bearer_auth(token.expose()),
             None => request,
@@ -55,7 +70,12 @@ impl Api {
     }
 
     pub(super) fn client(&self, method: Method, path: &[&str], query: &[(&str, &str)]) -> Request {
-        self.request(method, "_matrix/client/v3", path, query)
+        self.request(method, CLIENT_API, path, query)
+    }
+
+    /// A `GET` whose reply may be large.
+    pub(super) fn bulk(&self, path: &[&str], query: &[(&str, &str)]) -> Request {
+        self.request_by(&self.bulk, Method::GET, CLIENT_API, path, query)
     }
 
     pub(super) async fn get<T: DeserializeOwned>(

@@ -28,6 +28,9 @@ const MAX_RUSH: Duration = Duration::from_secs(1);
 /// After a 429, writes go one at a time for this long, so that the few allowed go in order.
 const CAUTION: Duration = Duration::from_secs(30);
 
+/// Few enough that the homeserver stays quick to tell of the next rule.
+const SUMMARIES_AT_ONCE: usize = 4;
+
 /// A place in the queue. It is kept across retries, and can be raised while it waits.
 #[derive(Clone, Debug)]
 pub struct Ticket {
@@ -120,6 +123,7 @@ impl Gate {
         }
         let width = match state.paused_until {
             Some(paused) if now < paused + CAUTION => 1,
+            _ if priority == Priority::Summary => self.width.min(SUMMARIES_AT_ONCE),
             // One place is kept free, so that an urgent write never waits for a slow one.
             _ => self.width + usize::from(urgent),
         };
@@ -244,6 +248,14 @@ mod tests {
                 (Summary, 1500)
             ]
         );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn summaries_take_few_of_the_places() {
+        let at_once = async |priority| {
+            run(&Gate::new(16), &[priority; 20]).await.iter().filter(|(_, at)| *at == 0).count()
+        };
+        assert_eq!((at_once(Acl).await, at_once(Summary).await), (16, SUMMARIES_AT_ONCE));
     }
 
     #[tokio::test(start_paused = true)]

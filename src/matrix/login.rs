@@ -99,13 +99,16 @@ pub async fn reach(account: &Account, known: Option<&str>) -> Result<Api, LoginE
     let unreachable = |cause| LoginError::Unreachable(account.homeserver.clone(), cause);
     let (base, discover) = address(&account.homeserver)
         .ok_or_else(|| unreachable(Error::Unavailable("not a URL".into())))?;
-    let http =
-        reqwest::Client::builder().user_agent(concat!("Svalinn/", env!("CARGO_PKG_VERSION")));
-    let http = http
-        .connect_timeout(Duration::from_secs(10))
-        .build()
-        .map_err(|error| LoginError::Tls(error.into()))?;
-    let named = Api { http, base, token: None, timeout: account.request_timeout };
+    let client = |idle: usize| {
+        reqwest::Client::builder()
+            .user_agent(concat!("Svalinn/", env!("CARGO_PKG_VERSION")))
+            .connect_timeout(Duration::from_secs(10))
+            .pool_max_idle_per_host(idle)
+            .build()
+            .map_err(|error| LoginError::Tls(error.into()))
+    };
+    let (http, bulk) = (client(usize::MAX)?, client(2)?);
+    let named = Api { http, bulk, base, token: None, timeout: account.request_timeout };
     let (began, mut warned) = (Instant::now(), false);
     loop {
         let mut api = named.clone();

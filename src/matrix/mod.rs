@@ -4,6 +4,7 @@
 //! JSON, because the typed ones drop malformed events and hold a large room's state twice.
 
 mod api;
+mod batch;
 mod crypto;
 mod error;
 mod gate;
@@ -14,11 +15,12 @@ mod write;
 mod writer;
 
 pub use api::Api;
+pub use batch::{Batch, Invite, RoomUpdate};
 pub use crypto::{Crypto, SigningError};
 pub use error::Error;
 pub use gate::{Priority, Rush, Ticket};
 pub use login::{LoginError, Session, address, connect, reach};
 pub use read::{EventReport, events_in};
-pub use sync::{Batch, Invite, POLL, RoomUpdate};
+pub use sync::POLL;
 pub use write::{Change, Write};
 pub use writer::Writer;

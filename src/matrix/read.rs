@@ -54,7 +54,7 @@ impl Api {
         let patience = Cell::new(self.timeout);
         let request = || {
             let timeout = patience.replace(2 * patience.get());
-            self.client(Method::GET, &["rooms", room.as_str(), "state"], &[]).timeout(timeout)
+            self.bulk(&["rooms", room.as_str(), "state"], &[]).timeout(timeout)
         };
         with_retries(|| async {
             let bytes = request().bytes().await?;

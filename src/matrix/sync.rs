@@ -1,81 +1,23 @@
-//! One round of sync, in the bot's own terms.
+//! One round of sync, by the SDK or without it.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use matrix_sdk::config::{SyncSettings, SyncToken};
 use matrix_sdk::sync::State;
-use reqwest::Method;
 use ruma::api::client::sync::sync_events::v3::Filter;
 use ruma::presence::PresenceState;
 use ruma::serde::Raw;
-use ruma::{OwnedRoomId, OwnedUserId, UserId};
 use serde_json::{Value, json};
 use tracing::warn;
 
-use super::{Crypto, Error, Session, crypto, events_in};
+use super::{Batch, Crypto, Error, Invite, RoomUpdate, Session, crypto};
 use crate::event::{Event, Object, kind};
 
 /// How long the homeserver may hold a sync open.
 pub const POLL: Duration = Duration::from_secs(30);
 /// The first sync of an account in many rooms is slow.
 const FIRST_SYNC: Duration = Duration::from_secs(300);
-
-#[derive(Debug, Default)]
-pub struct Batch {
-    pub next: String,
-    pub rooms: Vec<RoomUpdate>,
-    pub left: Vec<OwnedRoomId>,
-    pub invites: Vec<Invite>,
-    /// The types of account data that changed.
-    pub account_data: Vec<String>,
-    to_device: bool,
-}
-
-impl Batch {
-    fn has_encryption(&self) -> bool {
-        let mut events = self.rooms.iter().flat_map(|room| room.state.iter().chain(&room.timeline));
-        self.to_device || events.any(|event| event.is_state(kind::ENCRYPTION))
-    }
-}
-
-#[derive(Debug)]
-pub struct RoomUpdate {
-    pub id: OwnedRoomId,
-    pub timeline: Vec<Event>,
-    /// Where to page back from, if events were left out before the timeline.
-    pub gap: Option<String>,
-    pub state: Vec<Event>,
-    /// `state` is every change up to the timeline's end, instead of up to its start.
-    pub state_is_after: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct Invite {
-    pub room: OwnedRoomId,
-    pub from: OwnedUserId,
-    pub direct: bool,
-}
-
-impl Invite {
-    /// The inviting server writes all but the last of these events, so an earlier "invitation"
-    /// could name anyone as its sender.
-    fn find(room: OwnedRoomId, state: Vec<Object>, me: &UserId) -> Option<Self> {
-        let mut invitations = state.iter().filter(|event| {
-            event.text("type").as_deref() == Some(kind::MEMBER)
-                && event.text("state_key").as_deref() == Some(me.as_str())
-        });
-        let event = invitations.next_back()?;
-        let from: OwnedUserId = event.get("sender")?;
-        let direct = event.object("content").get("is_direct") == Some(true);
-        invitations.all(|other| other.get("sender") == Some(from.clone())).then_some(Self {
-            room,
-            from,
-            direct,
-        })
-    }
-}
 
 /// Rooms are read whole elsewhere, so the first sync needs only the state that encryption does.
 fn filter(first: bool) -> Value {
@@ -245,60 +187,7 @@ impl Session {
             ("set_presence", "offline"),
         ];
         query.extend(since.map(|since| ("since", since)));
-        let reply: Object = self
-            .api
-            .client(Method::GET, &["sync"], &query)
-            .timeout(wait + self.api.timeout)
-            .parse()
-            .await?;
-        let sections = reply.object("rooms");
-        let section = |name: &str| {
-            let rooms: BTreeMap<String, Object> = sections.get(name).unwrap_or_default();
-            rooms.into_iter().filter_map(|(id, room)| Some((OwnedRoomId::try_from(id).ok()?, room)))
-        };
-        let events = |part: &Object| {
-            events_in(part.raw("events").unwrap_or("[]").as_bytes()).into_iter().flatten().collect()
-        };
-        let rooms = section("join").map(|(id, room)| {
-            let timeline = room.object("timeline");
-            let gap = timeline.text("prev_batch").filter(|_| timeline.get("limited") == Some(true));
-            RoomUpdate {
-                id,
-                timeline: events(&timeline),
-                gap,
-                state: events(&room.object("state")),
-                state_is_after: false,
-            }
-        });
-        let invite = |(id, room): (_, Object)| {
-            Invite::find(id, room.object("invite_state").items("events"), &self.user)
-        };
-        let account_data = reply.object("account_data").items::<Object>("events");
-        Ok(Batch {
-            to_device: !reply.object("to_device").items::<Object>("events").is_empty(),
-            next: serde_json::from_str(reply.raw("next_batch").unwrap_or_default())?,
-            rooms: rooms.collect(),
-            left: section("leave").map(|(id, _)| id).collect(),
-            invites: section("invite").filter_map(invite).collect(),
-            account_data: account_data.iter().filter_map(|event| event.text("type")).collect(),
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{BOT, MODERATOR, room_id, user};
-
-    #[test]
-    fn a_forged_invitation_from_a_moderator_is_not_believed() {
-        let from = |sender| {
-            Object::from(&json!({"type": kind::MEMBER, "state_key": BOT, "sender": sender}))
-        };
-        let find =
-            |events| Invite::find(room_id("a"), events, &user(BOT)).map(|invite| invite.from);
-        assert_eq!(find(vec![from(MODERATOR)]), Some(user(MODERATOR)));
-        assert_eq!(find(vec![from(MODERATOR), from("@a:evil.example")]), None);
-        assert_eq!(find(vec![from("@a:evil.example"), from(MODERATOR)]), None);
+        let request = self.api.bulk(&["sync"], &query).timeout(wait + self.api.timeout);
+        Batch::parse(&request.bytes().await?, &self.user)
     }
 }

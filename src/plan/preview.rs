@@ -112,21 +112,24 @@ impl Preview {
     pub fn of<'a>(world: &World, rooms: impl Iterator<Item = &'a Room>, focus: &Focus) -> Self {
         let mut preview = Self::default();
         for room in rooms {
-            let effect = Effect::of(world, room, &plan(world, room, focus));
-            if focus.servers
-                && world.manages_acl(&room.id)
-                && !room.power.can(&world.me, Ability::Acl)
-            {
-                preview.powerless.push(room.id.clone());
-            }
-            let users = effect.removed().chain(&effect.stuck).map(|user| user.as_str());
-            let names = users.chain(effect.acl.blocked.iter().map(|entry| &**entry));
-            preview.secrets.extend(names.filter(|name| world.hides(name)).map(str::to_owned));
-            if !effect.is_empty() {
-                preview.rooms.insert(room.id.clone(), effect);
-            }
+            preview.add(world, room, &plan(world, room, focus), focus);
         }
         preview
+    }
+
+    /// Takes in the effects of one room's plan.
+    pub fn add(&mut self, world: &World, room: &Room, plan: &Plan, focus: &Focus) {
+        let effect = Effect::of(world, room, plan);
+        if focus.servers && world.manages_acl(&room.id) && !room.power.can(&world.me, Ability::Acl)
+        {
+            self.powerless.push(room.id.clone());
+        }
+        let users = effect.removed().chain(&effect.stuck).map(|user| user.as_str());
+        let names = users.chain(effect.acl.blocked.iter().map(|entry| &**entry));
+        self.secrets.extend(names.filter(|name| world.hides(name)).map(str::to_owned));
+        if !effect.is_empty() {
+            self.rooms.insert(room.id.clone(), effect);
+        }
     }
 
     pub fn note_stopped(&mut self, world: &World, entities: &[Entity], now: Timestamp) {

@@ -107,13 +107,13 @@ proptest! {
         let mut scene = scene(&case);
         scene.ban(&case.rules);
         scene.run();
-        let before = scene.room().current_acl().map(|acl| acl.meaning());
+        let before = scene.room().current_acl().cloned();
         scene.ban(&[case.rules.clone(), vec![extra]].concat());
         scene.run();
         scene.ban(&case.rules);
         scene.run();
         match before {
-            Some(meaning) => prop_assert_eq!(scene.room().current_acl().unwrap().meaning(), meaning),
+            Some(acl) => prop_assert!(scene.room().current_acl().unwrap().means_the_same(&acl)),
             None => prop_assert!(scene.denied().is_empty()),
         }
     }

@@ -106,7 +106,7 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
     // The last check. An ACL that fails it would deny everyone, so it is no ground for a kick.
     let usable = merged.acl.allows(&own) && room.power.can(&world.me, Ability::Acl);
     let differs = match current {
-        Some(current) => current.meaning() != merged.acl.meaning(),
+        Some(current) => !current.means_the_same(&merged.acl),
         None => draft.is_some() || !merged.acl.deny().is_empty(),
     };
     let fits = merged.bytes <= max_bytes || current.is_some_and(|acl| merged.bytes < acl.bytes());

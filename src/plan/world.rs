@@ -10,7 +10,7 @@ use super::blocklist::Cache;
 use super::guard::{self, Hold};
 use super::{Draft, Ledger};
 use crate::host::Host;
-use crate::policy::{Entity, Kind, ListId, Matcher, Policy, Rule};
+use crate::policy::{Entity, Kind, ListId, Matcher, Policy, Rule, Slot};
 use crate::recent::Recent;
 use crate::room::{Ability, Membership, Room};
 use crate::settings::Settings;
@@ -217,11 +217,13 @@ impl World {
     }
 
     pub fn can_write(&self, list: &ListId, kind: Kind) -> bool {
-        let room = list.room().and_then(|id| self.rooms.get(&id));
-        let event_type = format!("m.policy.rule.{}", kind.name());
-        room.is_some_and(|room| {
-            room.power.level(&self.me) >= room.power.needed_for_state(&event_type)
-        })
+        self.list_levels(list, kind).is_some_and(|(has, needs)| has >= needs)
+    }
+
+    /// The bot's level in a list's room, and the level that a rule of this kind takes.
+    pub fn list_levels(&self, list: &ListId, kind: Kind) -> Option<(i64, i64)> {
+        let power = &self.rooms.get(&list.room()?)?.power;
+        Some((power.level(&self.me), power.needed_for_state(&Slot::event_type_of(kind))))
     }
 
     /// Whether a takedown names this entity, in clear or by hash, so that it must not be shown.

@@ -125,6 +125,11 @@ impl Slot {
         })
     }
 
+    /// The type under which the bot writes a new rule.
+    pub fn event_type_of(kind: Kind) -> String {
+        Self { kind, key: Box::default(), family: 0 }.event_type()
+    }
+
     pub fn event_type(&self) -> String {
         let family = FAMILIES.get(usize::from(self.family)).unwrap_or(&FAMILIES[0]);
         format!("{family}{}", self.kind.name())

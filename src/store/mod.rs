@@ -4,7 +4,7 @@ mod folder;
 mod history;
 mod rooms;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
@@ -45,6 +45,11 @@ pub enum Table {
     History,
 }
 
+/// The key of a row in `Joins` or `Redactions`.
+pub fn member_key(room: &ruma::RoomId, user: &str) -> String {
+    format!("{room} {user}")
+}
+
 impl Table {
     pub fn name(self) -> &'static str {
         match self {
@@ -70,6 +75,9 @@ pub struct Store {
     fault: RefCell<Option<String>>,
     /// Blobs known to be stored. Asking sled would read their neighbours from disk.
     blobs: RefCell<HashSet<Digest>>,
+    /// How many changes have been made, and how many of them are known to be on disk.
+    changes: Cell<u64>,
+    flushed: tokio::sync::Mutex<u64>,
     /// Where a damaged database was moved to when this one was opened.
     pub set_aside: Option<PathBuf>,
     _lock: std::fs::File,
@@ -84,6 +92,8 @@ impl Store {
             folder: folder.to_owned(),
             fault: RefCell::default(),
             blobs: RefCell::default(),
+            changes: Cell::default(),
+            flushed: Default::default(),
             set_aside,
             _lock: lock,
         })
@@ -144,11 +154,13 @@ impl Store {
             return;
         };
         if self.check(tree.get(key)).flatten().is_none_or(|stored| stored != bytes) {
+            self.changes.update(|count| count + 1);
             self.check(tree.insert(key, bytes));
         }
     }
 
     pub fn remove(&self, table: Table, key: &str) {
+        self.changes.update(|count| count + 1);
         self.writable(table).and_then(|tree| self.check(tree.remove(key)));
     }
 
@@ -191,13 +203,19 @@ impl Store {
         }
     }
 
-    /// Returns once everything written so far is on disk.
+    /// Returns once everything written so far is on disk. Callers that wait together share a flush.
     pub async fn flush(&self) {
+        let needed = self.changes.get();
+        let mut flushed = self.flushed.lock().await;
+        if *flushed >= needed {
+            return;
+        }
+        let covered = self.changes.get();
         let Some(db) = self.fault().is_none().then(|| self.db.clone()) else { return };
         match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(move || db.flush()))
             .await
         {
-            Ok(Ok(Ok(_))) => {}
+            Ok(Ok(Ok(_))) => *flushed = covered,
             Ok(Ok(Err(cause))) => self.fail(&cause),
             Ok(Err(_)) | Err(_) => self.fail(&"a write to it never finished"),
         }

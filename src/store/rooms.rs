@@ -59,7 +59,7 @@ impl Store {
     /// Those of its entries that are in `owned` are stored apart, once for all rooms.
     pub fn put_acl(&self, acl: &Acl, owned: &Entries) -> Digest {
         self.put_blob(acl.digest(), || {
-            let shared = owned.filter(|entry| acl.lists(entry));
+            let shared = owned.within(acl.deny());
             StoredAcl {
                 content: acl.without(&shared).content(),
                 entries: self.put_entries(&shared),

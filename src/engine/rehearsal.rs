@@ -1,0 +1,41 @@
+//! A dry run: reports a room's plan, and records nothing as done.
+
+use ruma::RoomId;
+
+use super::{Bot, report, tighten};
+use crate::acl::Diff;
+use crate::digest::Digest;
+use crate::plan::preview::Preview;
+use crate::plan::{Focus, plan};
+
+pub fn rehearse(bot: &Bot, id: &RoomId, focus: &Focus) {
+    let mut preview = Preview::default();
+    let servers = bot.world().protected_room(id).and_then(|room| {
+        let planned = plan(&bot.world(), room, focus);
+        preview.add(&bot.world(), room, &planned, focus);
+        planned.servers
+    });
+    if servers.is_some() {
+        tighten::note(bot, id, servers.as_ref());
+    }
+    let Some(mut effect) = preview.rooms.remove(id) else { return };
+    {
+        let progress = &mut *bot.progress(id);
+        let acl = Digest::of(format!("{:?}", effect.acl));
+        if effect.acl.is_empty() || progress.rehearsed.replace(acl) == Some(acl) {
+            effect.acl = Diff::default();
+        }
+        for users in
+            [&mut effect.kicked, &mut effect.banned, &mut effect.unbanned, &mut effect.stuck]
+        {
+            users.retain(|user| progress.removals.is_news(user));
+        }
+    }
+    if !effect.acl.is_empty()
+        || effect.removed().chain(&effect.unbanned).chain(&effect.stuck).next().is_some()
+    {
+        let planned = &mut report::note(bot).planned;
+        planned.secrets.append(&mut preview.secrets);
+        planned.rooms.entry(id.to_owned()).or_default().absorb(effect);
+    }
+}

@@ -1,0 +1,178 @@
+//! What a round of sync brought, in the bot's own terms.
+
+use std::collections::BTreeMap;
+
+use ruma::{OwnedRoomId, OwnedUserId, UserId};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::Error;
+use crate::event::{Event, Object, kind, lenient};
+
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub next: String,
+    pub rooms: Vec<RoomUpdate>,
+    pub left: Vec<OwnedRoomId>,
+    pub invites: Vec<Invite>,
+    /// The types of account data that changed.
+    pub account_data: Vec<String>,
+    pub(super) to_device: bool,
+}
+
+/// The reply's outline. Rooms and events stay raw, so that a malformed one hides no other.
+#[derive(Deserialize)]
+struct Reply<'a> {
+    next_batch: String,
+    #[serde(borrow)]
+    rooms: Option<Rooms<'a>>,
+    account_data: Option<&'a RawValue>,
+    to_device: Option<&'a RawValue>,
+}
+
+#[derive(Default, Deserialize)]
+struct Rooms<'a> {
+    #[serde(borrow)]
+    join: Option<BTreeMap<String, &'a RawValue>>,
+    leave: Option<BTreeMap<String, &'a RawValue>>,
+    invite: Option<BTreeMap<String, &'a RawValue>>,
+}
+
+#[derive(Default, Deserialize)]
+struct Joined<'a> {
+    #[serde(borrow)]
+    timeline: Option<Section<'a>>,
+    state: Option<Section<'a>>,
+}
+
+#[derive(Default, Deserialize)]
+struct Section<'a> {
+    #[serde(borrow)]
+    events: Option<Vec<&'a RawValue>>,
+    limited: Option<&'a RawValue>,
+    prev_batch: Option<&'a RawValue>,
+}
+
+impl Section<'_> {
+    fn events(&self) -> Vec<Event> {
+        self.events.iter().flatten().filter_map(|raw| Event::parse(raw.get())).collect()
+    }
+}
+
+fn by_id(
+    rooms: Option<BTreeMap<String, &RawValue>>,
+) -> impl Iterator<Item = (OwnedRoomId, &RawValue)> {
+    rooms.into_iter().flatten().filter_map(|(id, room)| Some((id.try_into().ok()?, room)))
+}
+
+impl Batch {
+    pub(super) fn parse(json: &[u8], me: &UserId) -> Result<Self, Error> {
+        let reply: Reply = serde_json::from_slice(json)?;
+        let rooms = reply.rooms.unwrap_or_default();
+        let object = |raw| lenient::<Object>(raw).unwrap_or_default();
+        let joined = by_id(rooms.join).map(|(id, room)| {
+            let room: Option<Joined> = lenient(Some(room));
+            // What cannot be understood counts as left out, which has the room read afresh.
+            let is_garbled = room.is_none();
+            let Joined { timeline, state } = room.unwrap_or_default();
+            let timeline = timeline.unwrap_or_default();
+            let gap =
+                lenient(timeline.prev_batch).filter(|_| lenient(timeline.limited) == Some(true));
+            RoomUpdate {
+                id,
+                timeline: timeline.events(),
+                gap: gap.or_else(|| is_garbled.then(|| reply.next_batch.clone())),
+                state: state.unwrap_or_default().events(),
+                state_is_after: false,
+            }
+        });
+        let invites = by_id(rooms.invite).filter_map(|(id, room)| {
+            Invite::find(id, object(Some(room)).object("invite_state").items("events"), me)
+        });
+        let account_data = object(reply.account_data).items::<Object>("events");
+        Ok(Self {
+            rooms: joined.collect(),
+            left: by_id(rooms.leave).map(|(id, _)| id).collect(),
+            invites: invites.collect(),
+            account_data: account_data.iter().filter_map(|event| event.text("type")).collect(),
+            to_device: !object(reply.to_device).items::<Object>("events").is_empty(),
+            next: reply.next_batch,
+        })
+    }
+
+    pub(super) fn has_encryption(&self) -> bool {
+        let mut events = self.rooms.iter().flat_map(|room| room.state.iter().chain(&room.timeline));
+        self.to_device || events.any(|event| event.is_state(kind::ENCRYPTION))
+    }
+}
+
+#[derive(Debug)]
+pub struct RoomUpdate {
+    pub id: OwnedRoomId,
+    pub timeline: Vec<Event>,
+    /// Where to page back from, if events were left out before the timeline.
+    pub gap: Option<String>,
+    pub state: Vec<Event>,
+    /// `state` is every change up to the timeline's end, instead of up to its start.
+    pub state_is_after: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Invite {
+    pub room: OwnedRoomId,
+    pub from: OwnedUserId,
+    pub direct: bool,
+}
+
+impl Invite {
+    /// The inviting server writes all but the last of these events, so an earlier "invitation"
+    /// could name anyone as its sender.
+    pub(super) fn find(room: OwnedRoomId, state: Vec<Object>, me: &UserId) -> Option<Self> {
+        let mut invitations = state.iter().filter(|event| {
+            event.text("type").as_deref() == Some(kind::MEMBER)
+                && event.text("state_key").as_deref() == Some(me.as_str())
+        });
+        let event = invitations.next_back()?;
+        let from: OwnedUserId = event.get("sender")?;
+        let direct = event.object("content").get("is_direct") == Some(true);
+        invitations.all(|other| other.get("sender") == Some(from.clone())).then_some(Self {
+            room,
+            from,
+            direct,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::testing::{BOT, MODERATOR, room_id, user};
+
+    #[test]
+    fn a_garbled_room_is_a_gap_and_hides_no_other() {
+        let event = json!({"event_id": "$e", "sender": MODERATOR, "type": kind::MESSAGE});
+        let reply = json!({"next_batch": "t", "to_device": 7, "rooms": {"leave": null, "join": {
+            "!a": {"timeline": {"events": "oops"}},
+            "!b": {"timeline": {"events": [7, event], "limited": "no", "prev_batch": "p"}},
+            "no room": {},
+        }}});
+        let batch = Batch::parse(reply.to_string().as_bytes(), &user(BOT)).unwrap();
+        let rooms: Vec<_> =
+            batch.rooms.iter().map(|room| (room.timeline.len(), room.gap.as_deref())).collect();
+        assert_eq!(rooms, [(0, Some("t")), (1, None)]);
+    }
+
+    #[test]
+    fn a_forged_invitation_from_a_moderator_is_not_believed() {
+        let from = |sender| {
+            Object::from(&json!({"type": kind::MEMBER, "state_key": BOT, "sender": sender}))
+        };
+        let find =
+            |events| Invite::find(room_id("a"), events, &user(BOT)).map(|invite| invite.from);
+        assert_eq!(find(vec![from(MODERATOR)]), Some(user(MODERATOR)));
+        assert_eq!(find(vec![from(MODERATOR), from("@a:evil.example")]), None);
+        assert_eq!(find(vec![from("@a:evil.example"), from(MODERATOR)]), None);
+    }
+}
