@@ -13,6 +13,7 @@ mod engine;
 mod event;
 mod history;
 mod host;
+mod input;
 mod matrix;
 mod monitor;
 mod outcome;

@@ -159,7 +159,7 @@ pub fn list_file(bytes: &[u8]) {
         };
         let distinct: std::collections::BTreeSet<_> = rules().map(|rule| &rule.entity).collect();
         for (as_csv, format) in [(true, Format::Csv), (false, Format::Json)] {
-            let (text, _) = file::export(rules(), as_csv);
+            let (text, _) = file::export(rules(), |_| false, as_csv);
             assert_eq!(
                 file::parse(&list, format, text.as_bytes()).map(|again| again.len()),
                 Ok(distinct.len()),

@@ -36,6 +36,16 @@ impl<K: Eq + Hash, V> Recent<K, V> {
         self.young.entry(key).or_insert(value)
     }
 
+    /// The key's value, which is made if it is not remembered.
+    pub fn recall(&mut self, key: K, make: impl FnOnce() -> V) -> V
+    where
+        V: Clone,
+    {
+        let value = self.remove(&key).unwrap_or_else(make);
+        self.insert(key, value.clone());
+        value
+    }
+
     /// Returns whether the key is new.
     pub fn insert(&mut self, key: K, value: V) -> bool {
         let is_new = self.remove(&key).is_none();

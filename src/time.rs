@@ -33,7 +33,8 @@ impl Timestamp {
 
 /// A span above zero, such as `7d` or `1h 30m`. Phones capitalise, so `M` is minutes too.
 pub fn parse_span(text: &str) -> Option<Duration> {
-    let plausible = text.len() <= 40;
+    // humantime panics on some sums near the limit of 64 bits.
+    let plausible = text.len() <= 40 && text.bytes().filter(u8::is_ascii_digit).count() <= 11;
     plausible
         .then(|| humantime::parse_duration(&text.to_lowercase()).ok())?
         .filter(|span| !span.is_zero())
@@ -64,6 +65,14 @@ impl fmt::Display for Timestamp {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_span_that_would_overflow_is_refused() {
+        assert_eq!(parse_span("1H 30m"), Some(90 * MINUTE));
+        for text in ["18446744073709551615s1000ms", "18 446 744 073 709 551 615s1000ms", "0s"] {
+            assert_eq!(parse_span(text), None);
+        }
+    }
 
     #[test]
     fn any_timestamp_can_be_shown() {

@@ -7,7 +7,7 @@ use super::{Acl, Entries};
 /// An event may have 65,536 bytes, and its envelope varies.
 pub const MAX_CONTENT_BYTES: usize = 62_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Merged {
     pub acl: Arc<Acl>,
     /// The entries of `acl` that are the bot's.

@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::{Failure, print};
-use crate::config::{Config, read_file};
+use crate::config::Config;
+use crate::input::read_text;
 use crate::matrix::{Priority, Session, Write, Writer, connect};
 use crate::monitor::Monitor;
 use crate::settings::{mjolnir, shards};
@@ -50,7 +51,12 @@ async fn account_data(session: &Session) -> Result<BTreeMap<String, Value>, Fail
 }
 
 pub async fn backup(config: &Config, file: Option<&Path>) -> Result<(), Failure> {
-    let store = Store::open(&config.own_dir())?;
+    let folder = config.own_dir();
+    if !folder.is_dir() {
+        let folder = folder.display();
+        return Err(format!("there is no data folder at {folder}; set data_dir or SVALINN_DATA_DIR as it is for the running bot").into());
+    }
+    let store = Store::open(&folder)?;
     let session = connect(&config.account, store.folder()).await?;
     let mut tables: BTreeMap<_, BTreeMap<_, _>> =
         TABLES.map(|table| (table.name().to_owned(), store.scan(table, "").collect())).into();
@@ -70,8 +76,7 @@ pub async fn backup(config: &Config, file: Option<&Path>) -> Result<(), Failure>
 }
 
 fn read(file: &Path) -> Result<Backup, String> {
-    let text =
-        crate::decode::decode(&read_file(file, MAX_BYTES)?).map_err(|cause| cause.to_string())?;
+    let text = read_text(file, MAX_BYTES)?;
     let not_one = |cause: serde_json::Error| format!("it is not a whole Svalinn backup ({cause})");
     match serde_json::from_str::<crate::event::Object>(&text)
         .map_err(not_one)?

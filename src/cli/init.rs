@@ -2,10 +2,9 @@
 
 use std::io::{IsTerminal, Write};
 use std::path::Path;
-use std::time::Duration;
 
 use super::{Failure, print};
-use crate::config::{Account, Secret};
+use crate::config::{Account, REQUEST_TIMEOUT, Secret};
 use crate::matrix::{address, reach};
 use crate::reference::Reference;
 use crate::store::write_private;
@@ -51,7 +50,7 @@ pub async fn init(path: &Path) -> Result<(), Failure> {
             access_token: None,
             password: None,
             recovery_key: None,
-            request_timeout: Duration::from_secs(20),
+            request_timeout: REQUEST_TIMEOUT,
         };
         let api = reach(&account, None).await?;
         Ok((account, api))

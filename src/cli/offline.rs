@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::{Failure, print};
 use crate::acl::Pool;
-use crate::config::{Config, read_file, read_list};
-use crate::decode::decode;
+use crate::config::Config;
 use crate::event::{Event, Object};
+use crate::input::{read_list, read_text};
 use crate::plan::preview::{Effect, Preview};
 use crate::plan::{self, Finding, Focus, Limits, World};
 use crate::policy::file::Entries;
@@ -75,7 +75,7 @@ pub fn check(config: &Config) -> Result<(), Failure> {
 }
 
 fn saved_room(path: &Path, me: &OwnedUserId) -> Result<Room, String> {
-    let text = decode(&read_file(path, MAX_STATE_BYTES)?).map_err(|cause| cause.to_string())?;
+    let text = read_text(path, MAX_STATE_BYTES)?;
     let events: Vec<Object> = serde_json::from_str(&text)
         .map_err(|cause| format!("expected a JSON array of state events ({cause})"))?;
     let id = events.iter().find_map(|event| event.get::<OwnedRoomId>("room_id"));
@@ -128,9 +128,7 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         preview.note_stopped(&world, &held, now);
         preview.powerless.clear();
         return print(
-            &render::outcome::preview(&world, &preview)
-                .then(Message::default().lines(warnings))
-                .plain(),
+            &render::preview(&world, &preview).then(Message::default().lines(warnings)).plain(),
         );
     }
     let effect = Effect::of(&world, room, &plan);

@@ -11,7 +11,7 @@ use crate::acl::{Acl, Diff, Entries, MAX_CONTENT_BYTES};
 use crate::engine::{account, acl_log};
 use crate::host::Host;
 use crate::plan::sanction::concern;
-use crate::plan::{Breakage, Concern, Draft, Focus, World, plan, preview};
+use crate::plan::{Breakage, Concern, Draft, Focus, World, first_acl, plan, preview};
 use crate::policy::{Entity, Kind};
 use crate::render::{self, Line, Message, count, guard, outcome, say};
 use crate::room::Ability;
@@ -90,11 +90,11 @@ async fn base(call: &mut Call) -> Result<Base, Refusal> {
     call.working(say!("Waiting for an earlier change to the ACL."));
     call.turn = Some(acl_log::turn_to_edit(&call.bot, &room).await);
     let world = call.bot.world();
-    let acl = world
+    let state = world
         .rooms
         .get(&room)
-        .and_then(|state| state.current_acl().cloned())
-        .unwrap_or_else(|| Arc::new(Acl::open(true)));
+        .ok_or_else(|| failed(say!("The bot has just lost sight of that room.")))?;
+    let acl = state.current_acl().cloned().unwrap_or_else(|| Arc::new(first_acl(&world, state)));
     let owned =
         world.ledgers.get(&room).map(|ledger| ledger.owned.within(acl.deny())).unwrap_or_default();
     Ok(Base { room, acl, owned })
@@ -174,7 +174,7 @@ async fn edit(
     }
     let draft = Draft { acl: Arc::new(acl), confirmed: true, owned };
     let preview = preview::draft(&mut bot.world_mut(), room, draft.clone());
-    let effects = outcome::preview(&bot.world(), &preview);
+    let effects = render::preview(&bot.world(), &preview);
     if call.flag("preview").is_some() {
         return done(effects);
     }
@@ -362,6 +362,12 @@ async fn release(mut call: Call) -> Outcome {
         .and_then(|state| state.power.check(&bot.me, Ability::Acl).err())
     {
         return Err(failed(render::problem::promote(&bot.world(), &[lack])));
+    }
+    if !own.allows(&Host::of(&bot.me)) {
+        return Err(failed(say!(
+            "That ACL shuts out the bot's own server. Run `!svalinn acl open {}` first.",
+            room.as_str()
+        )));
     }
     account::change(bot, |settings| settings.room_mut(&room).acl = false).await?;
     let off = say!(

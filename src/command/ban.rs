@@ -1,5 +1,8 @@
 //! Writing rules.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use super::ban_order::{Reading, Unreadable, Word, readings};
 use super::call::{Call, wrong};
 use super::lists::writable;
@@ -22,10 +25,15 @@ pub const COMMANDS: &[Command] = &[
         "Writes a rule against a user, server or room, or a glob of them. The list may also come first. `--for 7d` makes it temporary. `--takedown` also redacts, and never shows the entity. `--hash` hides the entity from the list's readers. `--exact` takes `*` and `?` in a user ID literally.",
         ban
     ),
-    command!("takedown", "<entity> [list…]", "Is `ban` with `--takedown`.", takedown),
+    command!(
+        "takedown",
+        "<entity> [list] [reason…] [--for <time>] [--exact] [--list <list>] [--user] [--server] [--room]",
+        "Is `ban` with `--takedown`.",
+        takedown
+    ),
     command!(
         "unban",
-        "<entity> [list…] [--exact] [--list <list>] [--user] [--server] [--room]",
+        "<entity> [list] [reason…] [--exact] [--list <list>] [--user] [--server] [--room]",
         "Removes every matching rule in the lists that the bot can write, and names those that remain.",
         super::unban::unban,
         "remove-ban"
@@ -138,6 +146,54 @@ pub fn preview_rules(
     preview.map_err(|why| failed(Line::text(why.to_string())))
 }
 
+/// Its end and its approval are saved first, so that a crash cannot make a temporary ban permanent.
+async fn write_rule(
+    call: &Call,
+    rule: &Rule,
+    span: Option<Duration>,
+    approve: bool,
+) -> Result<Option<Expiry>, Refusal> {
+    fn set<K: Ord + Clone, V>(map: &mut BTreeMap<K, V>, key: &K, value: Option<V>) {
+        map.remove(key);
+        map.extend(value.map(|value| (key.clone(), value)));
+    }
+    let (bot, Rule { list, entity, .. }) = (&call.bot, rule);
+    let (key, subject) = (Expiry::key(list, entity), Subject::Rule(entity.clone()));
+    let is_timed = span.is_some() || bot.world().settings.expiries.contains_key(&key);
+    let _turn = if is_timed { Some(bot.expiry_turn.lock().await) } else { None };
+    let now = Timestamp::now();
+    let expiry = span.map(|span| Expiry {
+        list: list.clone(),
+        entity: entity.clone(),
+        slot: rule.slot(),
+        at: now + span,
+    });
+    let earlier = bot.world().settings.expiries.get(&key).cloned();
+    let decided = bot.world().settings.decisions.get(&subject).cloned();
+    let saves = approve || expiry != earlier;
+    if saves {
+        account::change(bot, |settings| {
+            set(&mut settings.expiries, &key, expiry.clone());
+            if approve {
+                settings.decide(subject.clone(), true, call.sender.clone(), now);
+            }
+        })
+        .await?;
+    }
+    let Err((_, cause)) = authoring::publish(bot, std::slice::from_ref(rule), |_| {}).await else {
+        return Ok(expiry);
+    };
+    // An approval left behind would let any list's rule for this entity through.
+    if saves && !cause.is_transient() {
+        account::change(bot, |settings| {
+            set(&mut settings.expiries, &key, earlier);
+            set(&mut settings.decisions, &subject, decided);
+        })
+        .await?;
+    }
+    Err(cause.into())
+}
+
 async fn takedown(mut call: Call) -> Outcome {
     call.arguments.flags.insert("takedown", String::new());
     ban(call).await
@@ -182,7 +238,7 @@ async fn ban(mut call: Call) -> Outcome {
     let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
     let (stopped, effects) = (
         preview.stopped.first(),
-        render::outcome::preview(&bot.world(), &Preview { stopped: Vec::new(), ..preview.clone() }),
+        render::preview(&bot.world(), &Preview { stopped: Vec::new(), ..preview.clone() }),
     );
     if let Some(refused) = stopped.filter(|stopped| stopped.standing == Standing::Refused) {
         return Err(failed(say!("Nothing was written.").then(guard::stopped(refused))));
@@ -200,35 +256,7 @@ async fn ban(mut call: Call) -> Outcome {
         );
     }
 
-    // The end is saved before the rule, so that a crash cannot make a temporary ban permanent.
-    let (now, key) = (Timestamp::now(), Expiry::key(&list, &entity));
-    let expiry = span.map(|span| Expiry {
-        list: list.clone(),
-        entity: entity.clone(),
-        slot: rule.slot(),
-        at: now + span,
-    });
-    let earlier = bot.world().settings.expiries.get(&key).cloned();
-    let set_expiry = |settings: &mut crate::settings::Settings, expiry: Option<Expiry>| match expiry
-    {
-        Some(expiry) => drop(settings.expiries.insert(key.clone(), expiry)),
-        None => drop(settings.expiries.remove(&key)),
-    };
-    if stopped.is_some() || expiry != earlier {
-        account::change(bot, |settings| {
-            set_expiry(settings, expiry.clone());
-            stopped.inspect(|_| {
-                settings.decide(Subject::Rule(entity.clone()), true, call.sender.clone(), now)
-            });
-        })
-        .await?;
-    }
-    if let Err((_, cause)) = authoring::publish(bot, std::slice::from_ref(&rule), |_| {}).await {
-        if !cause.is_transient() && expiry != earlier {
-            account::change(bot, |settings| set_expiry(settings, earlier)).await?;
-        }
-        return Err(cause.into());
-    }
+    let expiry = write_rule(&call, &rule, span, stopped.is_some()).await?;
     let world = bot.world();
     let until = expiry.map_or_else(Line::default, |expiry| say!(" until {}", expiry.at));
     let fate = explain::outcome(&world, &rule, entity.text(), None);

@@ -187,6 +187,7 @@ impl Call {
         let world = self.bot.world();
         let is_named = |id: &&ListId| {
             id.path() == Some(word)
+                || id.as_str() == word
                 || world
                     .shortcode(id)
                     .is_some_and(|code| code.to_lowercase() == word.to_lowercase())
@@ -218,15 +219,17 @@ impl Call {
         wrong(say!("`{}` is not a watched list.", word).then(known))
     }
 
+    /// The `user`, `server` or `room` that may stand before an entity.
+    pub fn leading_kind(&mut self) -> Option<Kind> {
+        let words = &mut self.arguments.words;
+        let kind = words.front().filter(|_| words.len() > 1).and_then(|word| Kind::parse(word));
+        kind.inspect(|_| drop(words.pop_front()))
+    }
+
     /// The entity in the next word, which its kind may stand before. A bare word such as `spam` is
     /// a valid server name, but is taken for one only after `server`.
     pub async fn named_entity(&mut self) -> Result<Entity, Refusal> {
-        let has_more = self.arguments.words.len() > 1;
-        let kind = self
-            .arguments
-            .words
-            .pop_front_if(|word| has_more && Kind::parse(word).is_some())
-            .and_then(|word| Kind::parse(&word));
+        let kind = self.leading_kind();
         let word = self.word();
         if kind.is_none() && !super::ban_order::is_entity(&word) {
             return Err(wrong(say!("`{}` is not a user ID, server name, room or glob.", word)));
@@ -252,10 +255,7 @@ impl Call {
             _ => word.replace(['–', '—'], "--"),
         };
         let kind = kind.unwrap_or_else(|| Kind::of(&text));
-        let entity = match text.strip_prefix("sha256:") {
-            Some(hash) => Entity::from_hash(kind, hash),
-            None => Entity::parse(kind, &text),
-        };
+        let entity = Entity::typed(kind, &text);
         entity.map_err(|why| wrong(say!("`{}` {}.", word, why.to_string())))
     }
 }

@@ -4,6 +4,7 @@ use super::call::{Call, wrong};
 use super::{Command, Outcome, Reply, command, done, done_if, failed};
 use crate::engine::lockdown::{self, Unlocked};
 use crate::engine::{account, leaks};
+use crate::plan::gate::outsiders;
 use crate::render::{self, Line, Message, count, few, say};
 use crate::settings::Gate;
 use crate::time::Timestamp;
@@ -76,6 +77,24 @@ async fn gate(mut call: Call) -> Outcome {
         }
         _ => return Err(wrong(say!("A gate is `off`, `report` or `kick`."))),
     };
+    // A gate that is changed still applies to those who joined under it.
+    let outside = gate.as_ref().filter(|gate| gate.kick).map_or(0, |gate| {
+        let world = bot.world();
+        let state = world.rooms.get(&room);
+        state.map_or(0, |state| outsiders(&world, state, &gate.allowed, since).len())
+    });
+    let already = (outside > 0).then(|| {
+        say!(
+            "That includes {} who joined since {} and may be outside already.",
+            count(outside, "member"),
+            since
+        )
+    });
+    if outside > bot.world().limits.max_removals && !call.arguments.confirmed {
+        return call.confirm(
+            say!("⚠️ The gate of {} would kick.", name).then(already.unwrap_or_default()),
+        );
+    }
     account::change(bot, |settings| settings.room_mut(&room).gate = gate.clone()).await?;
     let Some(gate) = gate else { return done(say!("{} has no gate now.", name)) };
     let unread: Vec<Line> = gate
@@ -90,7 +109,7 @@ async fn gate(mut call: Call) -> Outcome {
         bot.config.timing.gate_grace,
         if gate.kick { "kicked" } else { "reported" }
     );
-    done(line.then(if unread.is_empty() {
+    done(line.then(already.unwrap_or_default()).then(if unread.is_empty() {
         Line::default()
     } else {
         say!("⚠️ Nothing happens until the bot is in {}. Use `!svalinn rooms join`.", few(unread))
@@ -138,7 +157,15 @@ async fn lock(mut call: Call) -> Outcome {
 }
 
 async fn unlock(mut call: Call) -> Outcome {
-    let rooms = call.room_or_all().await?;
+    // A room stays locked when it stops being protected.
+    let rooms = match call.optional().filter(|word| !word.eq_ignore_ascii_case("all")) {
+        Some(word) => vec![call.room(&word).await?],
+        None => {
+            let world = call.bot.world();
+            let locked = world.settings.rooms.iter().filter(|(_, room)| room.lockdown.is_some());
+            locked.map(|(id, _)| id.clone()).collect()
+        }
+    };
     let (mut restored, mut changed, mut failures) = (Vec::new(), Vec::new(), Vec::new());
     for room in &rooms {
         call.working(say!("Unlocked {}.", count(restored.len(), "room")));

@@ -1,7 +1,7 @@
 //! Why things are as they are, and what would happen.
 
 use super::ban::preview_rules;
-use super::call::{Call, wrong};
+use super::call::{Call, bare, wrong};
 use super::lists::preview_list;
 use super::{Command, Outcome, command, done};
 use crate::history::Record;
@@ -27,7 +27,7 @@ pub const COMMANDS: &[Command] = &[
     ),
     command!(
         "preview ban",
-        "<entity> [list…] [--list <list>] [--user] [--server] [--room]",
+        "<entity> [list] [reason…] [--list <list>] [--user] [--server] [--room]",
         "Shows what a ban would change, and who would go.",
         preview_ban
     ),
@@ -81,7 +81,7 @@ async fn matching(mut call: Call) -> Outcome {
                 && entity.matches(rule.entity.text())
         });
         rules.extend(inside.map(|rule| (rule, rule.entity.text().to_string())));
-    } else if let Some(Reference::User(user)) = Reference::parse(&word) {
+    } else if let Some(Reference::User(user)) = Reference::parse(bare(&word)) {
         let host = Host::of(&user);
         rules.extend(
             world.policy.matching(Kind::Server, host.as_str()).map(|rule| (rule, host.to_string())),
@@ -108,7 +108,7 @@ async fn preview_ban(mut call: Call) -> Outcome {
     let list = reading.list.or_else(|| usual?.pop());
     let list: ListId = list.unwrap_or_default();
     let preview = preview_rules(&call, &list, &[Rule::new(list.clone(), entity, "")], true)?;
-    done(render::outcome::preview(&call.bot.world(), &preview))
+    done(render::preview(&call.bot.world(), &preview))
 }
 
 async fn preview_watch(mut call: Call) -> Outcome {
@@ -116,7 +116,7 @@ async fn preview_watch(mut call: Call) -> Outcome {
     let (_, _, size, preview) = preview_list(&call, &word).await?;
     done(
         Message::from(say!("`{}` has {}.", word, count(size, "rule")))
-            .then(render::outcome::preview(&call.bot.world(), &preview)),
+            .then(render::preview(&call.bot.world(), &preview)),
     )
 }
 

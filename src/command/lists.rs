@@ -101,7 +101,7 @@ pub async fn watch(mut call: Call) -> Outcome {
     let (list, reference, size, preview) = preview_list(&call, &word).await?;
     let (bot, report_only) = (&call.bot, call.flag("report-only").is_some());
     let Some(id) = list.room() else { return Err(call.no_such_list(&word)) };
-    let effects = render::outcome::preview(&bot.world(), &preview);
+    let effects = render::preview(&bot.world(), &preview);
     if !call.arguments.confirmed && !report_only && !preview.removed().is_empty() {
         let question =
             say!("`{}` has {}, and watching it would remove members.", word, count(size, "rule"));
@@ -136,8 +136,7 @@ pub async fn watch(mut call: Call) -> Outcome {
 async fn unwatch(mut call: Call) -> Outcome {
     let word = call.word();
     let bot = &call.bot;
-    if account::is_unresolved(bot, &word) {
-        account::edit(bot, WATCHED_LISTS, |stored| account::is_same(stored, &word), &[]).await?;
+    if account::forget_unresolved(bot, &word).await? {
         return done(say!("Removed `{}`.", word));
     }
     let list = call.list(&word).await?;
@@ -175,19 +174,29 @@ async fn rules(mut call: Call) -> Outcome {
     )
 }
 
-async fn create(mut call: Call) -> Outcome {
-    let (shortcode, alias) = (call.word(), call.optional());
-    let bot = &call.bot;
+/// Refuses a shortcode that `ban` could take for something else. `of` may have it already.
+pub async fn check_shortcode(
+    call: &Call,
+    shortcode: &str,
+    of: Option<&ListId>,
+) -> Result<(), Refusal> {
     let is_plain = (1..=32).contains(&shortcode.len())
         && shortcode.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
-    if !is_plain || Kind::parse(&shortcode).is_some() {
+    if !is_plain || Kind::parse(shortcode).is_some() {
         return Err(wrong(say!(
             "A shortcode is up to 32 letters, digits, hyphens or underscores, and not `user`, `room` or `server`."
         )));
     }
-    if call.find_list(&shortcode).await?.is_some() {
-        return Err(failed(say!("There is a list called `{}` already.", shortcode)));
+    match call.find_list(shortcode).await?.filter(|other| Some(other) != of) {
+        Some(_) => Err(failed(say!("There is a list called `{}` already.", shortcode))),
+        None => Ok(()),
     }
+}
+
+async fn create(mut call: Call) -> Outcome {
+    let (shortcode, alias) = (call.word(), call.optional());
+    let bot = &call.bot;
+    check_shortcode(&call, &shortcode, None).await?;
     let mut options = json!({
         "preset": "public_chat",
         "name": format!("{shortcode} ban list"),

@@ -3,16 +3,14 @@
 use ruma::OwnedRoomId;
 
 use super::call::{Call, user, wrong};
-use super::{Command, Outcome, Refusal, command, done, done_if, failed};
-use crate::engine::{redact, sanction};
+use super::{Command, Outcome, command, done, done_if};
+use crate::engine::sanction;
 use crate::host::Host;
 use crate::outcome::{Cause, Tally};
 use crate::plan::explain::explain;
-use crate::plan::redaction::may_redact;
 use crate::plan::sanction::{Sanction, Target, concern};
 use crate::plan::{Concern, matching};
 use crate::policy::Kind;
-use crate::reference::Reference;
 use crate::render::{self, Line, Message, count, few, guard, outcome, say};
 use crate::room::{Ability, Obstacle};
 use crate::time::Timestamp;
@@ -28,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
         "redact",
         "<user|link> [room] [limit] [--limit <limit>]",
         "Redacts one event, or a user's last 1,000 in each room. Room state is never redacted.",
-        redact
+        super::redact::redact
     ),
     command!(
         "mute",
@@ -196,104 +194,6 @@ async fn powerlevel(mut call: Call) -> Outcome {
         count(rooms.len(), "room")
     );
     done_if(failures.is_empty() && changed > 0, Message::from(headline).list(failures))
-}
-
-/// Redacts these users' events in these rooms, and says how that went.
-pub async fn sweep_all(call: &Call, targets: &[Target], limit: usize) -> Outcome {
-    let (mut total, mut failures) = (0, std::collections::BTreeMap::new());
-    for (room, user) in targets {
-        let progress = |so_far: usize| {
-            call.working(say!("Redacted {} so far.", count(total + so_far, "event")))
-        };
-        progress(0);
-        match redact::sweep(&call.bot, room, user, limit, || true, progress).await {
-            Ok(redacted) => total += redacted,
-            Err((redacted, cause)) => {
-                total += redacted;
-                failures.insert(room, cause);
-            }
-        }
-    }
-    let world = call.bot.world();
-    let failures: Vec<Line> = failures
-        .iter()
-        .map(|(room, cause)| {
-            render::notice::redactions_failed(&world, room, outcome::cause(&world, cause))
-        })
-        .collect();
-    done_if(
-        failures.is_empty(),
-        Message::from(say!("Redacted {}.", count(total, "event"))).list(failures),
-    )
-}
-
-async fn redact(mut call: Call) -> Outcome {
-    let word = call.word();
-    let (room, id) = match Reference::parse(&word) {
-        Some(Reference::Event(room, event)) => (call.protected(room.name.as_str()).await?, event),
-        Some(Reference::User(user)) => return redact_user(call, user).await,
-        _ => return Err(wrong(say!("`{}` is not a user ID or a link to an event.", word))),
-    };
-    let bot = &call.bot;
-    let event = bot
-        .api()
-        .event(&room, &id)
-        .await?
-        .ok_or_else(|| failed(say!("The bot cannot find that event.")))?;
-    if event.is_redacted() {
-        return done(say!("That event is redacted already."));
-    }
-    if !may_redact(&event) {
-        return Err(failed(say!(
-            "That is a `{}` event. Redacting it could damage the room, so the bot never does.",
-            event.kind
-        )));
-    }
-    call.for_real(say!("The bot would redact that event."))?;
-    redact::one(bot, &room, &id, || true)
-        .await
-        .map_err(|cause| failed(outcome::cause(&bot.world(), &cause)))?;
-    done(say!("Redacted that event in {}.", call.show_room(&room)))
-}
-
-async fn redact_user(mut call: Call, user: ruma::OwnedUserId) -> Outcome {
-    let only = call.optional_room().await?;
-    let limit = call.optional().or(call.flag("limit").map(str::to_owned));
-    let parse = |word: String| {
-        word.parse()
-            .ok()
-            .filter(|limit| *limit > 0)
-            .ok_or_else(|| wrong(say!("`{}` is not a room, or a limit above zero.", word)))
-    };
-    let limit: Result<usize, Refusal> = limit.map_or(Ok(redact::DEFAULT_LIMIT), parse);
-    let (limit, host) = (limit?, Host::of(&user));
-    // A server that a room never saw sent nothing there.
-    let was_there = |room: &OwnedRoomId| {
-        call.bot
-            .world()
-            .rooms
-            .get(room)
-            .is_some_and(|room| room.members.hosts().any(|seen| *seen == host))
-    };
-    let targets: Vec<Target> = only
-        .map_or_else(|| call.all_rooms(), |room| vec![room])
-        .into_iter()
-        .filter(was_there)
-        .map(|room| (room, user.clone()))
-        .collect();
-    let what = say!(
-        "This would redact up to {} of {} in each of {}.",
-        count(limit, "event"),
-        user,
-        count(targets.len(), "room")
-    );
-    call.for_real(what.clone())?;
-    if !call.arguments.confirmed && (user == call.bot.me || call.bot.world().is_moderator(&user)) {
-        return call.confirm(
-            say!("⚠️ That is a moderator or the bot, and a redaction cannot be undone.").then(what),
-        );
-    }
-    sweep_all(&call, &targets, limit).await
 }
 
 async fn whois(mut call: Call) -> Outcome {

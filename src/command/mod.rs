@@ -8,6 +8,7 @@ mod ban_order;
 mod call;
 mod decisions;
 mod doors;
+mod exemptions;
 mod explain;
 mod general;
 mod lists;
@@ -15,6 +16,7 @@ mod members;
 pub mod parse;
 mod protections;
 mod raids;
+mod redact;
 mod rooms;
 mod serve;
 mod settings;
@@ -56,12 +58,13 @@ macro_rules! command {
 }
 use command;
 
-pub const TOPICS: [(&str, &[Command]); 12] = [
+pub const TOPICS: [(&str, &[Command]); 13] = [
     ("General", general::COMMANDS),
     ("Rooms", rooms::COMMANDS),
     ("Lists", lists::COMMANDS),
     ("Bans", ban::COMMANDS),
     ("Decisions", decisions::COMMANDS),
+    ("Exemptions", exemptions::COMMANDS),
     ("Explanations", explain::COMMANDS),
     ("Settings", settings::COMMANDS),
     ("Members", members::COMMANDS),

@@ -150,6 +150,11 @@ impl Command {
             if let Some((flag, takes_value)) = flags().find(|(flag, _)| *flag == name) {
                 let value = if takes_value {
                     joined.or_else(|| words.next().cloned())
+                } else if joined.is_some_and(|value| !value.is_empty()) {
+                    return Err(say!(
+                        "`--{}` takes no value. Give it alone, or leave it out.",
+                        flag
+                    ));
                 } else {
                     Some(String::new())
                 };

@@ -78,11 +78,7 @@ async fn target(
     if let Some(setting) = setting {
         call.arguments.words.push_front(setting.to_owned());
     }
-    Ok((
-        ALL.iter().position(|one| one.name == protection.name).unwrap_or_default(),
-        protection,
-        room,
-    ))
+    Ok((protection.index(), protection, room))
 }
 
 fn state(

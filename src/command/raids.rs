@@ -6,7 +6,8 @@ use ruma::{OwnedRoomId, OwnedUserId};
 
 use super::ban::{candidates, preview_rules};
 use super::call::{Call, span, wrong};
-use super::members::{describe, report, sweep_all};
+use super::members::{describe, report};
+use super::redact::sweep_all;
 use super::{Command, Outcome, Refusal, command, done, done_if, failed};
 use crate::engine::authoring;
 use crate::engine::raid;
@@ -196,9 +197,16 @@ fn last_raid(call: &Call) -> Result<Raid, Refusal> {
 
 async fn undo_raid(call: Call) -> Outcome {
     sanction::stop_undoable(&call.bot).await;
-    let outcome = take_back(&call, &last_raid(&call)?.deeds).await;
+    let Raid { began, deeds, .. } = last_raid(&call)?;
+    let outcome = take_back(&call, &deeds).await;
     if outcome.is_ok() {
-        raid::with_raid(&call.bot, |raid| (raid.undone, raid.deeds) = (true, Deeds::default()));
+        // The protections may have acted again meanwhile.
+        raid::with_raid(&call.bot, |raid| {
+            if raid.began == began {
+                raid.deeds.remove(&deeds);
+                raid.undone = raid.deeds.is_empty();
+            }
+        });
         raid::save(&call.bot).await;
     }
     outcome
@@ -312,6 +320,7 @@ async fn ban_servers(mut call: Call) -> Outcome {
         }
     };
     servers.retain(|entity| bot.world().policy.naming(entity).iter().all(|rule| rule.list != list));
+    let more = servers.len().saturating_sub(MAX_SERVERS);
     servers.truncate(MAX_SERVERS);
     // One decision must not take a moderator's server or a large one with it. `ban` asks for each.
     let (mut rules, mut skipped) = (Vec::new(), Vec::new());
@@ -322,12 +331,14 @@ async fn ban_servers(mut call: Call) -> Outcome {
             None => rules.push(rule),
         }
     }
-    let skipped = Message::default().section(say!("Left out:"), skipped);
+    let skipped = Message::default().section(say!("Left out:"), skipped).lines(
+        (more > 0).then(|| say!("{} more will take another `!svalinn raid servers`.", more)),
+    );
     if rules.is_empty() {
         return Err(failed(Message::from(say!("There is no server left to ban.")).then(skipped)));
     }
     let preview = preview_rules(&call, &list, &rules, true)?;
-    let effects = outcome::preview(&bot.world(), &preview).then(skipped);
+    let effects = render::preview(&bot.world(), &preview).then(skipped);
     call.for_real(effects.clone())?;
     if !call.arguments.confirmed {
         let names = rules.iter().map(|rule| rule.entity.to_string());

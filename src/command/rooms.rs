@@ -6,7 +6,6 @@ use crate::engine::{account, coverage};
 use crate::matrix::{Priority, Write};
 use crate::problem::missing_powers;
 use crate::render::{self, count, notice, say};
-use crate::settings::mjolnir::PROTECTED_ROOMS;
 
 pub const COMMANDS: &[Command] = &[
     command!("rooms", "", "Lists the protected rooms.", rooms),
@@ -50,9 +49,7 @@ async fn add(mut call: Call) -> Outcome {
 
 async fn remove(mut call: Call) -> Outcome {
     let word = call.word();
-    if account::is_unresolved(&call.bot, &word) {
-        account::edit(&call.bot, PROTECTED_ROOMS, |stored| account::is_same(stored, &word), &[])
-            .await?;
+    if account::forget_unresolved(&call.bot, &word).await? {
         return done(say!("Removed `{}`.", word));
     }
     let id = call.room(&word).await?;

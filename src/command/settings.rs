@@ -122,8 +122,10 @@ async fn set_list(mut call: Call, key: &str) -> Outcome {
             }
             scope.rooms = Some(rooms);
         }
-        _ if values.len() == 1 && value.len() <= 32 => scope.shortcode = Some(value),
-        _ => return Err(wrong(say!("A shortcode is one short word."))),
+        _ => {
+            super::lists::check_shortcode(&call, &value, Some(&list)).await?;
+            scope.shortcode = Some(value);
+        }
     }
     account::change(&call.bot, |settings| *settings.list_mut(&list) = scope).await?;
     done(say!("Saved.").then(list_settings(&call.bot.world(), &list)))

@@ -54,7 +54,7 @@ pub(super) async fn import(mut call: Call) -> Outcome {
         count(rules.len(), "new rule"),
         call.show_list(&list)
     ))
-    .then(render::outcome::preview(&bot.world(), &preview));
+    .then(render::preview(&bot.world(), &preview));
     call.for_real(effects.clone())?;
     if !call.arguments.confirmed && !preview.removed().is_empty() {
         return call.confirm(effects);
@@ -89,13 +89,8 @@ pub(super) async fn export(mut call: Call) -> Outcome {
             .lists()
             .iter()
             .filter(|(id, _)| only.as_ref().is_none_or(|only| only == *id));
-        let secret = |rule: &Rule| Rule {
-            takedown: rule.takedown || world.is_secret(&rule.entity),
-            ..rule.clone()
-        };
-        let rules: Vec<Rule> =
-            lists.flat_map(|(_, list)| list.in_force()).map(|rule| secret(rule)).collect();
-        file::export(rules.iter(), as_csv)
+        let rules = lists.flat_map(|(_, list)| list.in_force()).map(|rule| &**rule);
+        file::export(rules, |entity| world.is_secret(entity), as_csv)
     };
     let (name, mime) =
         if as_csv { ("rules.csv", "text/csv") } else { ("rules.json", "application/json") };

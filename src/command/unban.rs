@@ -6,8 +6,9 @@ use super::{Outcome, Reply, done_if};
 use crate::engine::authoring;
 use crate::engine::prompts::Choice;
 use crate::engine::{account, lists, sanction};
-use crate::plan::explain;
+use crate::host::Host;
 use crate::plan::sanction::{Sanction, Target};
+use crate::plan::{Standing, explain};
 use crate::policy::{Entity, Kind, Rule};
 use crate::render::{self, Line, Message, count, few, say};
 use crate::room::{BannedBy, Membership};
@@ -46,6 +47,9 @@ pub(super) async fn unban(mut call: Call) -> Outcome {
     let remaining: Vec<_> = matching()
         .into_iter()
         .filter(|rule| !is_exempt && !bot.world().settings.list(&rule.list).report_only)
+        .filter(|rule| {
+            matches!(bot.world().standing(&rule.entity), Standing::Applies | Standing::Held(_))
+        })
         .collect();
     let is_free = remaining.is_empty() && kind == Kind::User;
     let bans = |by: BannedBy| if is_free { banned(&call, &entity, by) } else { Vec::new() };
@@ -59,33 +63,13 @@ pub(super) async fn unban(mut call: Call) -> Outcome {
     .await;
     let world = bot.world();
     let by_hand = bans(BannedBy::Person);
-    let own_entries = entity
-        .literal()
-        .filter(|_| kind == Kind::Server)
-        .and_then(crate::host::Host::parse)
-        .into_iter()
-        .flat_map(|host| {
-            let is_own = |room: &&crate::room::Room| {
-                matches!(
-                    explain::treatment(&world, room, &host, None),
-                    explain::Treatment {
-                        verdict: Some(crate::acl::Verdict::Denied(_)),
-                        by_bot: false,
-                        ..
-                    }
-                )
-            };
-            world
-                .protected_rooms()
-                .filter(is_own)
-                .map(|room| call.show_room(&room.id))
-                .collect::<Vec<_>>()
-        });
-    let own_entries: Vec<Line> = own_entries.collect();
-    let host = entity
-        .literal()
-        .and_then(|name| <&ruma::UserId>::try_from(name).ok())
-        .map(crate::host::Host::of);
+    let server = entity.literal().filter(|_| kind == Kind::Server).and_then(Host::parse);
+    let own_entries: Vec<Line> = server
+        .iter()
+        .flat_map(|host| explain::shut_out_by_room(&world, host))
+        .map(|room| call.show_room(&room.id))
+        .collect();
+    let host = entity.literal().and_then(|name| <&ruma::UserId>::try_from(name).ok()).map(Host::of);
     let server_ban = host.and_then(|host| {
         world
             .protected_rooms()
@@ -110,7 +94,7 @@ pub(super) async fn unban(mut call: Call) -> Outcome {
     }))
     .lines((!own_entries.is_empty()).then(|| {
         say!(
-            "The room's own ACL entry stays in {}. `!svalinn acl undeny` removes it.",
+            "The room's own ACL still shuts it out of {}. `!svalinn acl test` says how.",
             few(own_entries)
         )
     }))

@@ -5,8 +5,8 @@ use ruma::html::{Html, NodeData, NodeRef};
 use crate::event::Object;
 use crate::reference::Reference;
 
-pub const MAX_LINE_CHARS: usize = 4000;
-pub const MAX_COMMANDS: usize = 50;
+const MAX_LINE_CHARS: usize = 4000;
+const MAX_COMMANDS: usize = 50;
 const MAX_HTML_BYTES: usize = 32_000;
 const MAX_DEPTH: usize = 32;
 

@@ -6,7 +6,7 @@ mod syntax;
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
@@ -15,9 +15,11 @@ pub use source::Origin;
 use source::Values;
 
 use crate::plan::Limits;
-use crate::policy::{ListId, file};
+use crate::protection::{MAX_ITEMS, MAX_NUMBER};
 use crate::reference::RoomRef;
 use crate::time::MINUTE;
+
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One line that names the cause and the fix.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -132,6 +134,10 @@ impl Config {
             word if word.starts_with(char::is_alphanumeric) => format!("!{word}"),
             marked => marked,
         }));
+        let words = values.list("words")?.unwrap_or_default();
+        if words.len() > MAX_ITEMS {
+            return Err(values.wrong("words", &format!("{MAX_ITEMS} words at most")));
+        }
         let rooms = values.list("protected_rooms")?.unwrap_or_default();
         let files = values.list("policy_files")?.unwrap_or_default();
         let log_format = values.parsed("log_format", "text or json", |text| {
@@ -158,7 +164,9 @@ impl Config {
                 .collect::<Result<_, _>>()?,
             protect_all_joined_rooms: values.flag("protect_all_joined_rooms", false)?,
             limits: Limits {
-                max_removals: values.number("max_removals", 1..=usize::MAX)?.unwrap_or(50),
+                max_removals: values
+                    .number("max_removals", 1..=usize::MAX)?
+                    .unwrap_or(Limits::default().max_removals),
                 moderator_level: values
                     .parsed("moderator_level", "a whole number", |text| text.parse().ok())?,
                 server_acls: values.flag("server_acls", true)?,
@@ -180,8 +188,8 @@ impl Config {
             redact_leaks: values.flag("redact_leaks", false)?,
             direct_reports: values.flag("direct_reports", false)?,
             poll_reports: values.flag("poll_reports", true)?,
-            words: values.list("words")?.unwrap_or_default(),
-            words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=u32::MAX)?,
+            words,
+            words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=MAX_NUMBER)?,
             health: health(values)?,
             json_logs: log_format == Some("json"),
             log_level: log_level.unwrap_or_else(|| "info".into()),
@@ -225,7 +233,7 @@ fn account(values: &Values) -> Result<Account, ConfigError> {
         access_token,
         password,
         recovery_key: values.secret("recovery_key")?,
-        request_timeout: values.duration("request_timeout", Duration::from_secs(20))?,
+        request_timeout: values.duration("request_timeout", REQUEST_TIMEOUT)?,
     })
 }
 
@@ -279,29 +287,6 @@ fn health(values: &Values) -> Result<Option<Health>, ConfigError> {
     let unhealthy_status = values.number("unhealthy_status", 200..=599)?.unwrap_or(503);
     let path = path.unwrap_or_else(|| "/healthz".into());
     Ok(listen.map(|listen| Health { listen, path, healthy_status, unhealthy_status }))
-}
-
-/// Reads a local list, in the format that its name's ending says.
-pub fn read_list(path: &Path) -> Result<file::Entries, file::Broken> {
-    let bytes = read_file(path, file::MAX_FILE_BYTES).map_err(file::Broken::whole)?;
-    file::parse(&ListId::file(&path.to_string_lossy()), file::Format::of(path), &bytes)
-}
-
-/// Reads a whole file, unless it is larger than `limit`.
-pub fn read_file(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-    use std::io::Read;
-    let mut bytes = Vec::new();
-    let read =
-        std::fs::File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
-    match read {
-        Ok(length) if length as u64 > limit => {
-            Err(format!("it is larger than the limit of {} MiB", limit >> 20))
-        }
-        Ok(_) => Ok(bytes),
-        Err(error) => {
-            Err(format!("it cannot be read ({error}); check the path and its permissions"))
-        }
-    }
 }
 
 #[cfg(test)]

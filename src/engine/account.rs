@@ -137,8 +137,19 @@ pub fn is_same(one: &str, other: &str) -> bool {
             .is_some_and(|(one, other)| one.name == other.name)
 }
 
-/// Whether this is a stored reference that leads to no room.
-pub fn is_unresolved(bot: &Bot, text: &str) -> bool {
+/// Removes a stored reference that leads to no room, be it a room's or a list's. Returns whether
+/// it was one.
+pub async fn forget_unresolved(bot: &Bot, text: &str) -> Result<bool, SaveError> {
+    if !is_unresolved(bot, text) {
+        return Ok(false);
+    }
+    for array in [PROTECTED_ROOMS, WATCHED_LISTS] {
+        edit(bot, array, |stored| is_same(stored, text), &[]).await?;
+    }
+    Ok(true)
+}
+
+fn is_unresolved(bot: &Bot, text: &str) -> bool {
     bot.account
         .problems
         .borrow()

@@ -56,6 +56,9 @@ pub(super) fn arrived(bot: &Bot, id: &RoomId, before: Option<AclEvent>, event: O
         bot.save_room(id);
     }
     let Some((now, event)) = now.zip(event) else { return };
+    if bot.progress(id).record.announced == Some(now.acl.digest()) {
+        bot.progress(id).announced = Some(now.acl.clone());
+    }
     if before
         .as_ref()
         .is_some_and(|before| before.id == now.id && before.acl.means_the_same(&now.acl))

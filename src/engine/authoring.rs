@@ -89,6 +89,7 @@ pub(super) async fn expire(bot: &Bot) {
         bot.world().settings.expiries.values().filter(|expiry| expiry.at <= now).cloned().collect();
     bot.lists.borrow_mut().overdue.retain(|list, _| due.iter().any(|expiry| expiry.list == *list));
     for expiry in due.iter().filter(|_| !bot.config.dry_run) {
+        let _turn = bot.expiry_turn.lock().await;
         let Expiry { list, entity, slot, .. } = expiry;
         let key = Expiry::key(list, entity);
         let resting = bot

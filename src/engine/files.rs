@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::{Bot, lists};
-use crate::config::read_list;
+use crate::input::read_list;
 use crate::policy::ListId;
 
 /// Inode, length, and when the content or permissions last changed.

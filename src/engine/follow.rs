@@ -30,6 +30,11 @@ pub async fn begin(bot: &Bot) -> Result<String, Error> {
         match bot.session.sync(since.as_deref(), true, POLL).await {
             Ok(batch) => {
                 bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
+                if since.is_none() {
+                    // However soon this run ends, the next one misses nothing from here on.
+                    bot.store.put(Table::Meta, "position", &(&bot.management, &batch.next));
+                    bot.store.flush().await;
+                }
                 let arrival = if since.is_some() { Arrival::Backlog } else { Arrival::History };
                 return Ok(take(bot, batch, since.as_deref(), arrival, true).await);
             }

@@ -92,7 +92,11 @@ pub(super) fn keep_for_later(bot: &Bot, incoming: Incoming) {
 pub(super) fn is_fresh(bot: &Bot, incoming: &Incoming) -> bool {
     // Handled messages are remembered for longer than this.
     let oldest = bot.inbox.first_start.max(incoming.received.minus(6 * DAY));
-    incoming.sent() >= oldest && !bot.store.has(Table::Handled, incoming.event.id.as_str())
+    // An event's age leaves out how long its sync took to arrive, and a first sync can be slow.
+    let is_older = incoming.arrival == Arrival::History && incoming.event.sent < oldest;
+    !is_older
+        && incoming.sent() >= oldest
+        && !bot.store.has(Table::Handled, incoming.event.id.as_str())
 }
 
 /// A reply in the backlog shows that its command ran, even if the disk was too full to note that.

@@ -99,6 +99,8 @@ pub struct Engine {
     sanctions: sanction::State,
     /// Power levels and join rules are read, changed and written back, one change at a time.
     state_edits: tokio::sync::Mutex<()>,
+    /// A ban's end is saved before its rule is written, and must not be carried out in between.
+    pub expiry_turn: tokio::sync::Mutex<()>,
 }
 
 /// The work in hand for one room.
@@ -150,7 +152,9 @@ impl Engine {
     }
 
     fn progress(&self, room: &RoomId) -> RefMut<'_, Progress> {
-        RefMut::map(self.rooms.borrow_mut(), |rooms| rooms.entry(room.to_owned()).or_default())
+        RefMut::filter_map(self.rooms.borrow_mut(), |rooms| rooms.get_mut(room)).unwrap_or_else(
+            |rooms| RefMut::map(rooms, |rooms| rooms.entry(room.to_owned()).or_default()),
+        )
     }
 
     fn is_encrypted(&self, room: &RoomId) -> bool {

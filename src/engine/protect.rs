@@ -202,7 +202,7 @@ fn act(bot: &Bot, declaration: &'static Declaration, event: &Event, verdict: &Ve
         raid.last = now;
         *raid.tripped.entry(declaration.name.to_owned()).or_default() += 1;
     });
-    let index = ALL.iter().position(|one| one.name == declaration.name).unwrap_or_default();
+    let index = declaration.index();
     let mut locked = false;
     for (room, user, offence) in &verdict.offences {
         let world = bot.world();

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::{Bot, When, look, observe, read, report};
-use crate::event::Event;
+use crate::event::{Event, kind};
 use crate::history::Happening;
 use crate::host::Host;
 use crate::matrix::{Change, Priority, Ticket, Write};
@@ -184,8 +184,16 @@ async fn work(bot: Bot, id: OwnedRoomId) {
                 reason: reason.clone(),
             })
         });
-        match (result.await, attempt) {
-            (Ok(Some(_)), Some(Attempt { user, was, change, reason })) => {
+        let result = match (result.await, &attempt) {
+            (Err(cause), Some(attempt))
+                if cause.has_status(403) && has_landed(&bot, &id, attempt).await =>
+            {
+                Ok(true)
+            }
+            (result, _) => result.map(|done| done.is_some()),
+        };
+        match (result, attempt) {
+            (Ok(true), Some(Attempt { user, was, change, reason })) => {
                 bot.progress(&id).removals.remove(&user);
                 observe::assume(&bot, &id, &user, was, change, &reason);
             }
@@ -208,13 +216,23 @@ async fn work(bot: Bot, id: OwnedRoomId) {
     }
 }
 
+/// A retry is refused if the first try got through and only its answer was lost.
+async fn has_landed(bot: &Bot, id: &RoomId, attempt: &Attempt) -> bool {
+    let now = bot.api().state_content(id, kind::MEMBER, attempt.user.as_str()).await;
+    let wanted = if attempt.change == Change::Ban { "ban" } else { "leave" };
+    now.ok().flatten().is_some_and(|now| {
+        now.text("membership").as_deref() == Some(wanted)
+            && now.text("reason").as_ref() == Some(&attempt.reason)
+    })
+}
+
 async fn failed(
     bot: Bot,
     id: OwnedRoomId,
     Attempt { user, was, change, .. }: Attempt,
     cause: crate::matrix::Error,
 ) {
-    // A refusal often means that the member left, or that an earlier try did get through.
+    // A refusal often means that the member has just left.
     sleep(Duration::from_secs(1)).await;
     if bot.world().rooms.get(&id).and_then(|room| room.members.get(&user)).copied() != was {
         return;

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ruma::OwnedRoomId;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
@@ -83,6 +84,7 @@ pub async fn run(
         reports: reports::State::default(),
         sanctions: Default::default(),
         state_edits: tokio::sync::Mutex::default(),
+        expiry_turn: tokio::sync::Mutex::default(),
         config,
         store,
         writer,
@@ -122,11 +124,19 @@ async fn prepare(bot: &Bot) -> Result<(), Stop> {
     files::poll(bot);
     account::refresh(bot).await?;
     management::import_meowlnir(bot).await;
-    let untried =
-        || super::load::wanted(bot).iter().filter(|room| !bot.progress(room).tried).count();
+    let is_awaited = |room: &OwnedRoomId| !bot.progress(room).tried && bot.queue.is_busy(room);
+    let mut awaited = Vec::new();
     loop {
-        let before = untried();
-        if before == 0 || !until(STRAGGLER, || untried() < before).await {
+        // Reading a restricted room can call for more.
+        if awaited.is_empty() {
+            awaited.extend(super::load::wanted(bot).into_iter().filter(is_awaited));
+        }
+        let before = awaited.len();
+        let one_came = || {
+            awaited.retain(is_awaited);
+            awaited.len() < before
+        };
+        if before == 0 || !until(STRAGGLER, one_came).await {
             return Ok(());
         }
     }

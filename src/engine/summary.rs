@@ -65,15 +65,19 @@ pub fn post_if_due(bot: &Bot, id: &RoomId) {
 
 async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
     let mut told: Option<(AclEvent, usize)> = None;
-    let ticket = Priority::Summary.into();
+    let (ticket, mut tried) = (Priority::Summary.into(), None);
     let result = bot.writer.write_fresh(&ticket, async || {
+        // The first try may have got through, so a retry says the same.
+        if tried.is_some() {
+            return tried.clone();
+        }
         let (announced, now) = unannounced(&bot, &id)?;
         let stored = || bot.store.acl(announced).map(Arc::new);
         let before = bot.progress(&id).announced.clone().or_else(stored);
         let diff =
             before.map(|before| Diff::between(Some(&before), Some(&now.acl))).unwrap_or_default();
         let removed = bot.progress(&id).acl.removed_first;
-        let write = (!diff.is_empty()).then(|| Write::Send {
+        tried = (!diff.is_empty()).then(|| Write::Send {
             room: id.clone(),
             kind: kind::MESSAGE,
             content: Object::from(
@@ -84,7 +88,7 @@ async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
             encrypted: bot.is_encrypted(&id),
         });
         told = Some((now, removed));
-        write
+        tried.clone()
     });
     let result = result.await;
     bot.progress(&id).summarising = false;

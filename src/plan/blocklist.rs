@@ -12,9 +12,11 @@ use crate::digest::Digest;
 use crate::host::Host;
 use crate::policy::glob::{self, PatternSet};
 use crate::policy::{Entity, Kind, ListId};
+use crate::recent::Recent;
 use crate::time::Timestamp;
 
-const MAX_CACHED: usize = 16;
+/// Enough to outlast the writes that are in flight at once.
+const CACHED: usize = 32;
 
 #[derive(Debug, Default)]
 pub(super) struct Blocklist {
@@ -28,23 +30,22 @@ pub(super) struct Blocklist {
 type Scope = Vec<ListId>;
 
 /// Results that stay true until the rules, settings or seen servers change.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Cache {
-    blocklists: HashMap<Scope, Arc<Blocklist>>,
+    blocklists: Recent<Scope, Arc<Blocklist>>,
     /// Rooms whose own entries differ mostly still get the same ones from the bot.
-    entries: HashMap<Digest, Entries>,
-    merges: HashMap<(Scope, Digest, Digest, bool, usize), Arc<Merged>>,
+    entries: Recent<Digest, Entries>,
+    merges: Recent<(Scope, Digest, Digest, bool, usize), Arc<Merged>>,
 }
 
-fn remember<K: Eq + std::hash::Hash, V: Clone>(
-    map: &mut HashMap<K, V>,
-    key: K,
-    make: impl FnOnce() -> V,
-) -> V {
-    if map.len() >= MAX_CACHED && !map.contains_key(&key) {
-        map.clear();
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            blocklists: Recent::new(CACHED / 4),
+            entries: Recent::new(CACHED / 4),
+            merges: Recent::new(CACHED),
+        }
     }
-    map.entry(key).or_insert_with(make).clone()
 }
 
 /// `base` with the bot's entries brought up to date.
@@ -60,21 +61,27 @@ pub(super) fn merged(
         lists.filter(|id| !world.settings.list(id).enforces(Kind::Server, room)).cloned().collect();
     let blind = world.is_blind(Kind::Server, room);
     let Cache { blocklists, entries, merges } = &mut *world.cache.borrow_mut();
-    remember(merges, (scope.clone(), base.digest(), owned.digest(), blind, max_bytes), || {
-        let list = remember(blocklists, scope, || Arc::new(build(world, room)));
-        let is_kept = |entry: &str| {
-            (blind || list.held.contains(entry)) && owned.contains(entry) && base.lists(entry)
-        };
-        let kept = owned.iter().filter(|entry| is_kept(entry));
-        let merged = merge(
-            base,
-            owned,
-            kept.chain(list.ranked.iter().filter(|entry| !is_kept(entry))),
-            max_bytes,
-        );
-        let mut share = |set: Entries| remember(entries, set.digest(), || set);
-        Arc::new(Merged { owned: share(merged.owned), claimed: share(merged.claimed), ..merged })
-    })
+    let key = |acl: &Acl, owned: &Entries| {
+        (scope.clone(), acl.digest(), owned.digest(), blind, max_bytes)
+    };
+    if let Some(known) = merges.get(&key(base, owned)) {
+        return known.clone();
+    }
+    let list = blocklists.recall(scope.clone(), || Arc::new(build(world, room)));
+    let is_kept = |entry: &str| {
+        (blind || list.held.contains(entry)) && owned.contains(entry) && base.lists(entry)
+    };
+    let kept = owned.iter().filter(|entry| is_kept(entry));
+    let wanted = kept.chain(list.ranked.iter().filter(|entry| !is_kept(entry)));
+    let mut merged = merge(base, owned, wanted, max_bytes);
+    let mut share = |set: Entries| entries.recall(set.digest(), || set);
+    (merged.owned, merged.claimed) = (share(merged.owned), share(merged.claimed));
+    // The room is planned again once it has this ACL, and merging that changes nothing.
+    let settled = Merged { claimed: merged.owned.clone(), ..merged.clone() };
+    merges.insert(key(&settled.acl, &settled.owned), Arc::new(settled));
+    let merged = Arc::new(merged);
+    merges.insert(key(base, owned), merged.clone());
+    merged
 }
 
 /// The server globs that cannot go into an ACL, because an exempt server lies within them.

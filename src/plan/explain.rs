@@ -80,6 +80,14 @@ pub fn treatment(world: &World, room: &Room, host: &Host, user: Option<&UserId>)
     }
 }
 
+/// The protected rooms whose own ACL shuts out a server, whatever the lists say.
+pub fn shut_out_by_room<'a>(world: &'a World, host: &'a Host) -> impl Iterator<Item = &'a Room> {
+    world.protected_rooms().filter(move |room| {
+        let how = treatment(world, room, host, None);
+        !how.by_bot && !matches!(how.verdict, None | Some(Verdict::Allowed(_)))
+    })
+}
+
 pub fn explain(
     world: &World,
     host: &Host,

@@ -7,6 +7,7 @@ use ruma::{OwnedRoomId, OwnedUserId, UserId};
 use super::World;
 use crate::host::Host;
 use crate::room::{Ability, Room};
+use crate::time::Timestamp;
 
 /// The members through whom a server can vouch for a restricted join: they may invite, and their
 /// server is in an allowed room. A room that cannot be read gets the benefit of the doubt.
@@ -44,22 +45,29 @@ pub fn read(world: &World, room: &Room) -> Reading {
     if !unread.is_empty() {
         return Reading::Blind(unread);
     }
-    let belongs = |user: &UserId| {
-        allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user))
-    };
-    let outsiders: BTreeSet<OwnedUserId> = room
-        .members
-        .iter()
-        .filter(|(_, member)| {
-            member.is_joined() && !member.was_invited && member.since >= gate.since
-        })
-        .filter(|(user, _)| !belongs(user) && !world.is_trusted(room, user))
-        .map(|(user, _)| user.clone())
-        .collect();
+    let outsiders = outsiders(world, room, &allowed, gate.since);
     let narrowed = !gate.allowed.is_subset(&allowed) && outsiders.len() > world.limits.max_removals;
     if narrowed && gate.kick {
         Reading::Held(outsiders.len())
     } else {
         Reading::Outsiders(outsiders)
     }
+}
+
+/// Those who joined uninvited from `since` on, and are in none of the allowed rooms.
+pub fn outsiders(
+    world: &World,
+    room: &Room,
+    allowed: &BTreeSet<OwnedRoomId>,
+    since: Timestamp,
+) -> BTreeSet<OwnedUserId> {
+    let belongs = |user: &UserId| {
+        allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user))
+    };
+    room.members
+        .iter()
+        .filter(|(_, member)| member.is_joined() && !member.was_invited && member.since >= since)
+        .filter(|(user, _)| !belongs(user) && !world.is_trusted(room, user))
+        .map(|(user, _)| user.clone())
+        .collect()
 }

@@ -22,7 +22,7 @@ pub use guard::{Concern, Hold, Standing};
 pub use ledger::{Ledger, ROUNDS};
 pub use members::{Step, step};
 use ruma::OwnedUserId;
-pub use servers::{Breakage, Draft, Finding, ServerPlan};
+pub use servers::{Breakage, Draft, Finding, ServerPlan, first_acl};
 pub use world::{Limits, World};
 
 use crate::host::Host;

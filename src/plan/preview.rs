@@ -124,8 +124,9 @@ impl Preview {
         {
             self.powerless.push(room.id.clone());
         }
-        let users = effect.removed().chain(&effect.stuck).map(|user| user.as_str());
-        let names = users.chain(effect.acl.blocked.iter().map(|entry| &**entry));
+        let users = effect.removed().chain(&effect.stuck).chain(&effect.unbanned);
+        let entries = effect.acl.blocked.iter().chain(&effect.acl.unblocked);
+        let names = users.map(|user| user.as_str()).chain(entries.map(|entry| &**entry));
         self.secrets.extend(names.filter(|name| world.hides(name)).map(str::to_owned));
         if !effect.is_empty() {
             self.rooms.insert(room.id.clone(), effect);

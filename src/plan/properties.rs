@@ -83,8 +83,14 @@ proptest! {
         let mut scene = scene(&case);
         scene.ban(&case.rules);
         scene.run();
-        let again = scene.run();
-        prop_assert!(!again.removes_anyone() && again.servers.unwrap().write.is_none());
+        let remembered = scene.run();
+        scene.world.forget_cache();
+        let [remembered, afresh] = [remembered, scene.run()].map(|plan| {
+            let (removes, servers) = (plan.removes_anyone(), plan.servers.unwrap());
+            (removes || servers.write.is_some(), servers.bytes, servers.left_out, servers.ledger)
+        });
+        prop_assert!(!afresh.0);
+        prop_assert_eq!(remembered, afresh);
     }
 
     #[test]

@@ -74,16 +74,24 @@ pub(super) fn is_news(world: &World, room: &Room, host: &Host) -> bool {
     !known && (denied || world.banning(Kind::Server, host.as_str(), &room.id).is_some())
 }
 
+/// What a room with no ACL starts from. It shuts out IP addresses, unless someone there uses one.
+pub fn first_acl(world: &World, room: &Room) -> Acl {
+    Acl::open(
+        Host::of(&world.me).is_ip_literal()
+            || room.members.present_hosts().any(Host::is_ip_literal),
+    )
+}
+
 pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
     let own = Host::of(&world.me);
     let mut ledger = ledger_for(world, room);
     let (current, draft) = (room.current_acl(), world.drafts.get(&room.id));
     let breakage = Breakage::in_room(world, room);
-    let base = draft.map(|draft| &draft.acl).or(current).cloned().unwrap_or_else(|| {
-        Arc::new(Acl::open(
-            own.is_ip_literal() || room.members.present_hosts().any(Host::is_ip_literal),
-        ))
-    });
+    let base = draft
+        .map(|draft| &draft.acl)
+        .or(current)
+        .cloned()
+        .unwrap_or_else(|| Arc::new(first_acl(world, room)));
     let owned = draft.and_then(|draft| draft.owned.as_ref()).unwrap_or(&ledger.owned);
     let max_bytes = ledger.max_bytes.unwrap_or(MAX_CONTENT_BYTES);
     let merged = if world.manages_acl(&room.id) {

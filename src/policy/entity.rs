@@ -72,6 +72,14 @@ pub struct Entity {
 }
 
 impl Entity {
+    /// As a person writes it, which may be `sha256:` and a hash. A port is not that long.
+    pub fn typed(kind: Kind, text: &str) -> Result<Self, Malformed> {
+        match text.trim().strip_prefix("sha256:") {
+            Some(hash) if hash.len() > 5 => Self::from_hash(kind, hash),
+            _ => Self::parse(kind, text),
+        }
+    }
+
     /// Mends case, ports, surrounding spaces and internationalised names.
     pub fn parse(kind: Kind, text: &str) -> Result<Self, Malformed> {
         let text = text.trim();

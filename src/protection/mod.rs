@@ -17,7 +17,7 @@ mod words;
 
 use std::time::Duration;
 
-pub use options::{ALL_ROOMS, Mode, Options, Setting, Sources};
+pub use options::{ALL_ROOMS, MAX_ITEMS, MAX_NUMBER, Mode, Options, Setting, Sources};
 pub use raid::{Deeds, Raid};
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId};
 
@@ -53,6 +53,13 @@ pub trait Protection {
 }
 
 /// By Svalinn's name or another bot's.
+impl Declaration {
+    /// Its place in `ALL`.
+    pub fn index(&self) -> usize {
+        ALL.iter().position(|one| one.name == self.name).unwrap_or_default()
+    }
+}
+
 pub fn find(name: &str) -> Option<&'static Declaration> {
     let plain = |name: &str| name.to_lowercase().replace(['-', '_', ' '], "");
     ALL.into_iter().find(|one| {

@@ -1,5 +1,6 @@
 //! New members from servers that are being abused.
 
+use super::options::Shape;
 use super::{Declaration, Options, Protection, Seen, Setting, Verdict};
 use crate::host::Host;
 use crate::policy::{Entity, Kind};
@@ -9,7 +10,13 @@ pub static DECLARATION: Declaration = Declaration {
     about: "Whoever joins from named servers is removed or muted. Members who are there already stay.",
     stored: &[("NewJoinerProtection", "action=ban")],
     settings: &[
-        Setting::words("servers", &[], "", "server names or globs").stored_as("serverNames"),
+        Setting {
+            name: "servers",
+            shape: Shape::Servers,
+            default: "",
+            about: "server names or globs",
+            stored: "serverNames",
+        },
         Setting::action("kick"),
     ],
     counts: false,

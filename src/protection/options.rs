@@ -9,11 +9,14 @@ use serde_json::{Value, json};
 use super::{Action, Declaration, text};
 use crate::plan::World;
 use crate::plan::sanction::Sanction;
+use crate::policy::{Entity, Kind};
 use crate::room::MJOLNIR_SETTING;
 
 /// The scope of a value that holds in every room.
 pub const ALL_ROOMS: &str = "all";
-const MAX_NUMBER: u64 = 10_000;
+/// As minutes, over a month.
+pub const MAX_NUMBER: u32 = 50_000;
+pub const MAX_ITEMS: usize = 1000;
 const MAX_PATTERN_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +39,7 @@ pub enum Shape {
     /// Any words, or with a choice only those.
     Words(&'static [&'static str]),
     Patterns,
+    Servers,
 }
 
 pub struct Setting {
@@ -77,13 +81,20 @@ impl Setting {
     }
 
     pub fn is_list(&self) -> bool {
-        matches!(self.shape, Shape::Words(_) | Shape::Patterns)
+        matches!(self.shape, Shape::Words(_) | Shape::Patterns | Shape::Servers)
+    }
+
+    /// A stored value, if it is valid. One bad server among others is left out.
+    fn read(&self, stored: &Value) -> Option<Value> {
+        let mut words = as_words(stored);
+        words.retain(|word| self.shape != Shape::Servers || server(word).is_some());
+        self.parse(&words).ok()
     }
 
     /// The value for these typed words, or what is wrong with them.
     pub fn parse(&self, words: &[String]) -> Result<Value, String> {
         match (self.shape, words) {
-            (Shape::Number, [word]) if word.parse().is_ok_and(|n: u64| n <= MAX_NUMBER) => {
+            (Shape::Number, [word]) if word.parse().is_ok_and(|n: u32| n <= MAX_NUMBER) => {
                 Ok(json!(word.parse::<u64>().ok()))
             }
             (Shape::Number, _) => Err(format!("takes one whole number, up to {MAX_NUMBER}")),
@@ -91,8 +102,15 @@ impl Setting {
                 Ok(json!(word.to_lowercase()))
             }
             (Shape::Action, _) => Err(format!("takes {}", self.about)),
-            (Shape::Words([]), _) | (Shape::Patterns, _) if words.len() > 1000 => {
-                Err("takes 1000 items at most".to_owned())
+            (Shape::Words([]) | Shape::Patterns | Shape::Servers, _) if words.len() > MAX_ITEMS => {
+                Err(format!("takes {MAX_ITEMS} items at most"))
+            }
+            (Shape::Servers, _) => {
+                let parse = |word: &String| {
+                    server(word)
+                        .ok_or_else(|| format!("takes {}, and {word:?} is neither", self.about))
+                };
+                Ok(json!(words.iter().map(parse).collect::<Result<Vec<_>, _>>()?))
             }
             (Shape::Words([]), _) => Ok(json!(words)),
             (Shape::Words(choice), _)
@@ -111,6 +129,10 @@ impl Setting {
             },
         }
     }
+}
+
+fn server(word: &str) -> Option<String> {
+    Entity::parse(Kind::Server, word.trim_end_matches(',')).ok().map(|entity| entity.to_string())
 }
 
 fn action(word: &str) -> Option<Action> {
@@ -190,12 +212,7 @@ impl Options {
             let default = json!(setting.default.split_whitespace().collect::<Vec<_>>());
             let mut candidates =
                 found.chain(config.map(|(.., value)| value.clone())).chain([default]);
-            (
-                setting.name,
-                candidates
-                    .find_map(|value| setting.parse(&as_words(&value)).ok())
-                    .unwrap_or_default(),
-            )
+            (setting.name, candidates.find_map(|value| setting.read(&value)).unwrap_or_default())
         };
         let mode = typed("mode").iter().find_map(|value| {
             [Mode::Off, Mode::Report, Mode::On].into_iter().find(|mode| value == mode.name())

@@ -20,6 +20,12 @@ pub struct Deeds {
 }
 
 impl Deeds {
+    pub fn remove(&mut self, undone: &Self) {
+        self.sanctions.retain(|deed| !undone.sanctions.contains(deed));
+        self.rules.retain(|deed| !undone.rules.contains(deed));
+        self.lockdowns.retain(|deed| !undone.lockdowns.contains(deed));
+    }
+
     pub fn is_empty(&self) -> bool {
         self.sanctions.is_empty() && self.rules.is_empty() && self.lockdowns.is_empty()
     }

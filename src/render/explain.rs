@@ -40,7 +40,7 @@ pub fn rule_in_full(world: &World, found: &Rule, outcome: &Outcome) -> Line {
     Line::join(parts.into_iter().flatten(), ", ")
 }
 
-pub fn treatment(world: &World, treatment: &Treatment) -> Line {
+fn treatment(world: &World, treatment: &Treatment) -> Line {
     let whose = if treatment.by_bot { "the bot's" } else { "the room's own" };
     let acl = match &treatment.verdict {
         None => say!("Allowed: there is no ACL."),

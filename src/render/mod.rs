@@ -8,6 +8,7 @@ pub mod guard;
 mod message;
 pub mod notice;
 pub mod outcome;
+mod preview;
 pub mod problem;
 pub mod raid;
 pub mod status;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub(crate) use message::say;
 pub use message::{Line, Message};
+pub use preview::preview;
 use ruma::{EventId, OwnedUserId, RoomId, UserId};
 
 use crate::host::Host;

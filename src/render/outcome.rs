@@ -1,15 +1,12 @@
-//! What moderators are told about a change, before it or after it.
+//! What moderators are told about a change that has been made.
 
 use std::collections::BTreeSet;
 
 use ruma::OwnedUserId;
 
-use super::{
-    Line, Message, count, few, guard, level, list, name, problem, room, rule, say, summary,
-};
+use super::{Line, Message, count, few, level, list, name, problem, room, rule, say, summary};
 use crate::acl::Diff;
 use crate::outcome::{Cause, Failure, Outcome, Sample, Tally};
-use crate::plan::preview::{Effect, Preview};
 use crate::plan::sanction::Sanction;
 use crate::plan::{Finding, World};
 use crate::policy::Change;
@@ -35,7 +32,7 @@ pub fn cause(world: &World, cause: &Cause) -> Line {
                 level(*theirs)
             )
         }
-        Cause::Server(cause) => say!("It failed: {}. `!svalinn sync` tries again.", cause),
+        Cause::Server(cause) => say!("It failed: {}.", cause),
     }
 }
 
@@ -163,13 +160,16 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
         )
     });
     message = message.list_of(named, outcome.named.count).then(failures(world, &outcome.failures));
+    if outcome.failures.first.iter().any(|failure| matches!(failure.cause, Cause::Server(_))) {
+        message = message.line(say!("`!svalinn sync` tries again."));
+    }
     if outcome.server_rules_changed {
         message = message.list(world.protected.iter().filter_map(|id| left_behind(world, id)));
     }
     if !outcome.planned.rooms.is_empty() {
         message = message
             .line(say!("Dry run, so nothing was written.").strong())
-            .then(preview(world, &outcome.planned));
+            .then(super::preview(world, &outcome.planned));
     }
     message.lines(
         outcome.unfinished.then(|| say!("Work is still going on, and another report will follow.")),
@@ -193,81 +193,4 @@ fn left_behind(world: &World, id: &ruma::RoomId) -> Option<Line> {
         _ => problem::finding(&Finding::Broken(crate::plan::Breakage::in_room(world, state)?)),
     };
     Some(say!("⚠️ {} was left out.", room(world, id)).then(why))
-}
-
-pub fn preview(world: &World, preview: &Preview) -> Message {
-    let effects = || preview.rooms.values();
-    let shown = |text: &str| {
-        if preview.secrets.contains(text) { super::hidden() } else { Line::code(text) }
-    };
-    let names = |verb: &str, noun: &str, all: BTreeSet<&str>| match all.len() {
-        0 => None,
-        number => {
-            Some(say!("{} {}: {}", verb, count(number, noun), few(all.into_iter().map(shown))))
-        }
-    };
-    let users = |pick: fn(&Effect) -> &Vec<OwnedUserId>| {
-        effects().flat_map(pick).map(|user| user.as_str()).collect()
-    };
-    let settings: BTreeSet<String> = effects()
-        .filter(|effect| {
-            effect.acl.allow.is_some()
-                || (effect.acl.ip_literals.is_some() && effect.acl.blocked.is_empty())
-        })
-        .map(|effect| {
-            diff(world, &Diff { blocked: Vec::new(), unblocked: Vec::new(), ..effect.acl.clone() })
-                .plain()
-        })
-        .collect();
-    let items = [
-        names(
-            "block",
-            "server",
-            effects().flat_map(|effect| &effect.acl.blocked).map(|entry| &**entry).collect(),
-        ),
-        names(
-            "unblock",
-            "server",
-            effects().flat_map(|effect| &effect.acl.unblocked).map(|entry| &**entry).collect(),
-        ),
-        names("kick", "member", users(|effect| &effect.kicked)),
-        names("ban", "member", users(|effect| &effect.banned)),
-        names("unban", "member", users(|effect| &effect.unbanned)),
-        names("lack the power to act on", "member", users(|effect| &effect.stuck)),
-        effects()
-            .map(|effect| effect.left_out)
-            .max()
-            .filter(|most| *most > 0)
-            .map(|most| say!("enforce {} on sight, as the ACL is full", count(most, "entry"))),
-    ];
-    let message = match preview.rooms.len() {
-        0 => Message::from(say!("No room would change now.")),
-        number => {
-            let rooms = few(preview.rooms.keys().map(|id| room(world, id)));
-            let items = items
-                .into_iter()
-                .flatten()
-                .chain(settings.iter().map(|text| say!("have {}", text)));
-            Message::from(say!(
-                "In {} of {} ({}), this would:",
-                number,
-                count(world.protected.len(), "room"),
-                rooms
-            ))
-            .list(items)
-        }
-    };
-    let stranded = preview.rooms.iter().filter(|(_, effect)| effect.loses_voucher).map(|(id, _)| {
-        say!("⚠️ {} would lose the last server that can vouch for a join. Give invite power to a member on another server first.", room(world, id))
-    });
-    let powerless = (!preview.powerless.is_empty()).then(|| {
-        say!(
-            "⚠️ The bot may not write the ACL of {}. `!svalinn doctor` has the fix.",
-            few(preview.powerless.iter().map(|id| room(world, id)))
-        )
-    });
-    message
-        .lines(stranded)
-        .lines(powerless)
-        .list_of(preview.stopped.iter().map(guard::stopped), preview.stopped_count)
 }

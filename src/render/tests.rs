@@ -69,7 +69,7 @@ fn a_change_from_preview_to_report() {
     let mut preview =
         Preview::of(&scene.world, scene.world.protected_rooms(), &Focus::everything());
     preview.note_stopped(&scene.world, &Vec::from_iter(scene.world.holds.keys().cloned()), NOW);
-    check("preview", outcome::preview(&scene.world, &preview));
+    check("preview", super::preview(&scene.world, &preview));
     check(
         "held",
         guard::subject(&scene.world, &Subject::Rule(Entity::guess("*.com").unwrap()), 0, NOW),

@@ -68,6 +68,9 @@ impl Table {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct Mark(u64);
+
 /// A failed write does not stop enforcement. It is remembered, and `fault` makes it loud.
 pub struct Store {
     db: sled::Db,
@@ -203,9 +206,18 @@ impl Store {
         }
     }
 
-    /// Returns once everything written so far is on disk. Callers that wait together share a flush.
+    /// Stands for everything written so far.
+    pub fn mark(&self) -> Mark {
+        Mark(self.changes.get())
+    }
+
+    /// Returns once everything written so far is on disk.
     pub async fn flush(&self) {
-        let needed = self.changes.get();
+        self.flush_to(self.mark()).await;
+    }
+
+    /// Costs nothing if a flush since the mark has covered it.
+    pub async fn flush_to(&self, Mark(needed): Mark) {
         let mut flushed = self.flushed.lock().await;
         if *flushed >= needed {
             return;

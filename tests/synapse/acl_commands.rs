@@ -16,6 +16,10 @@ fn a_local_only_room_refuses_remote_joins_and_lists_apply_on_top() {
     w.command(&format!("acl local-only {room}")).has("only 1 server allowed");
     assert!(w.position(&room, "m.room.member", &member.id) < w.position(&room, ACL, ""));
     w.await_said(&room, "only 1 server allowed").has("1 member was removed first");
+    // While a server has a member in the room, it lets others in without asking.
+    wait_until("the kick to federate", || {
+        member.call("GET", &["joined_rooms"], json!(null))["joined_rooms"] == json!([])
+    });
     wait_until("good.test to be shut out", || is_shut_out("good.test", &room));
 
     w.command(&format!("acl allow-only {room} good.test, evil.test")).has("changed");
@@ -59,6 +63,12 @@ fn own_entries_can_be_edited_rolled_back_adopted_and_released() {
         .has("took over 3 entries");
     w.await_denied(&room, &["new.example", "two.example"]);
     w.command(&format!("acl deny own.example {room}"));
+    let mut broken = w.acl(&room);
+    broken["allow"] = json!([]);
+    w.moderator.put_state(&room, ACL, "", broken);
+    w.settle();
+    w.command(&format!("acl release {room}")).has("acl open");
+    w.command(&format!("acl open {room}"));
     w.command(&format!("acl release {room}")).has("2 servers unblocked");
     w.settle();
     w.await_denied(&room, &["own.example"]);
@@ -76,6 +86,7 @@ fn edits_sent_close_together_all_land() {
         w.reply_to(command).has(&format!("Blocked: {server}."));
     }
     w.await_denied(&room, &servers);
+    assert_eq!(w.acl(&room)["allow_ip_literals"], false);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::proxy::{Treat, intercept};
 use crate::world::*;
 
 fn reactions(w: &World, event: &str) -> Vec<String> {
@@ -190,4 +191,29 @@ fn bans_by_hand_can_be_imported_or_offered_to_a_list() {
     w.moderator.act("unban", &room, &later);
     w.choose(&w.told("Remove the rule too?"), "✅").has("Removed");
     w.await_membership(&other, &later, "leave");
+}
+
+#[test]
+fn a_command_that_did_nothing_leaves_nothing_behind_and_says_so() {
+    let mut w = World::new();
+    let (room, list, ours) = (w.room(), w.list(), w.own_list("ours"));
+    w.lists.push("#gone:home.test".to_owned());
+    intercept(&mut w, move |request| match request.is("PUT", &format!("{ours}/state/m.policy")) {
+        true => Treat::Answer(403, "", r#"{"errcode":"M_FORBIDDEN","error":"policy"}"#),
+        false => Treat::Pass,
+    });
+    w.start();
+    w.command("rooms remove #gone:home.test").has("Removed");
+    assert!(!w.bot.account_data("org.matrix.mjolnir.watched_lists").to_string().contains("gone"));
+    w.command(&format!("set {list} shortcode ours")).has("already");
+    w.command("ban a.example --takedown=no").has("takes no value");
+    w.command("protections config newcomers servers a.example, https://b").has("is neither");
+    w.command("exempt user * --yes");
+    w.command("unexempt user *").has("no longer exempt");
+
+    w.command("ban *.com --yes").has("was not done");
+    w.rule(&list, "*.com");
+    w.told("whole top-level domain");
+    w.settle();
+    assert!(w.denied(&room).is_empty());
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
 
-use crate::lab::{free_port, http};
+use crate::lab::{PATIENCE, free_port, http};
 use crate::proxy::{Treat, intercept};
 use crate::world::*;
 
@@ -122,6 +122,40 @@ fn a_command_waits_for_a_list_that_is_slow_to_read_and_names_a_room_that_cannot_
     slow.store(false, Ordering::SeqCst);
     w.reply_to(&command).has("Added a.example").has("could not read yet").has(&broken);
     w.await_denied(&room, &["a.example"]);
+}
+
+#[test]
+fn entries_of_a_write_that_never_went_out_stay_free_for_the_room() {
+    let mut w = World::new();
+    w.config["writes_in_flight"] = json!(1);
+    let (rooms, list) = ([(); 2].map(|()| w.room()), w.list());
+    let held = Arc::new(AtomicBool::new(true));
+    let is_held = held.clone();
+    let seen = intercept(&mut w, move |request| {
+        if request.is("PUT", ACL) {
+            wait_until("the write's turn", || !is_held.load(Ordering::SeqCst));
+        }
+        Treat::Pass
+    });
+    w.config["request_timeout"] = json!("4m");
+    w.start();
+    w.rule(&list, "a.example");
+    let first = wait_for("a write", || {
+        seen.lock().unwrap().iter().find(|request| request.is("PUT", ACL)).cloned()
+    });
+    let waiting = rooms.iter().find(|room| !first.path.contains(*room)).unwrap();
+    w.lift(&list, "a.example");
+    wait_until("the rule to go", || w.command("rules").body.contains("0 rules"));
+    held.store(false, Ordering::SeqCst);
+    w.settle();
+    w.stop();
+    // Two edits, so that the restarted bot cannot tell from the last who added the entry.
+    for deny in [json!(["a.example"]), json!(["a.example", "b.example"])] {
+        w.moderator.put_state(waiting, ACL, "", json!({"allow": ["*"], "deny": deny}));
+    }
+    w.start();
+    w.settle();
+    assert_eq!((w.denied(waiting).len(), w.by_bot(waiting, ACL).len()), (2, 0));
 }
 
 #[test]
@@ -318,7 +352,7 @@ fn killed_at_any_moment_it_loses_and_orphans_nothing() {
         );
         let began = std::time::Instant::now();
         while writes.load(Ordering::SeqCst) < moment {
-            assert!(began.elapsed().as_secs() < 120, "the bot stopped writing");
+            assert!(began.elapsed() < PATIENCE, "the bot stopped writing");
             std::thread::sleep(std::time::Duration::from_millis(random.u64(1..30)));
         }
         w.kill();

@@ -34,9 +34,10 @@ fn a_leak_while_the_bot_was_down_is_traced_past_an_honest_server() {
     intruder.try_join(&room, "leaky.test").unwrap();
     let leaked = intruder.say(&room, "through the side door");
     wait_until("the leak", || has_event(&relay, &room, &leaked));
-    relay.say(&room, "an innocent message");
+    let carrier = relay.say(&room, "an innocent message");
+    wait_until("the carrier", || has_event(&w.moderator, &room, &carrier));
     wait_until("the leak to spread", || has_event(&honest, &room, &leaked));
-    let last = (0..6).map(|n| honest.say(&room, &format!("chat {n}"))).next_back().unwrap();
+    let [.., last] = [1, 2, 3, 4, 5, 6].map(|n| honest.say(&room, &format!("chat {n}")));
     wait_until("the chat", || has_event(&w.moderator, &room, &last));
     w.start();
 
@@ -93,6 +94,7 @@ fn rejoining_each_time_a_server_is_let_back_in_earns_no_ban() {
         wait_until("the rejoin", || {
             member.try_join(&room, "home.test").is_ok() && w.membership(&room, &member) == "join"
         });
+        w.settle();
         w.rule(&list, "evil.test");
         w.await_denied(&room, &["evil.test"]);
         assert_eq!(w.membership(&room, &member), "leave");
@@ -249,6 +251,7 @@ fn a_gate_removes_who_left_the_space_and_spares_the_rest() {
     w.moderator.put_state(&room, JOIN_RULES, "", restricted(&[&other]));
     let question = w.told("would have its gate remove 2");
     assert!(stayers.iter().all(|user| w.membership(&room, user) == "join"));
+    w.command(&format!("gate {room} kick")).has("would kick").has("2 members");
     w.choose(&question, "✅");
     stayers.iter().for_each(|user| w.await_membership(&room, user, "leave"));
     assert_eq!([&earlier, &invited].map(|user| w.membership(&room, user)), ["join", "join"]);
@@ -274,7 +277,7 @@ fn a_lockdown_is_restored_exactly_unless_a_person_changed_it() {
     assert!(is_shut_out("good.test", &manual));
     w.command("status").has("Locked down");
     w.moderator.put_state(&changed, JOIN_RULES, "", json!({"join_rule": "knock"}));
-    w.command(&format!("lockdown {timed} --for 3s"));
+    w.command(&format!("lockdown {timed} --for 15s"));
     w.kill();
     w.start();
     w.told("is over, and its join rule is as it was");
@@ -282,6 +285,7 @@ fn a_lockdown_is_restored_exactly_unless_a_person_changed_it() {
         (join_rule(&w, &timed), &join_rule(&w, &manual)["join_rule"]),
         (rule, &json!("invite"))
     );
+    w.command(&format!("rooms remove {manual}"));
     w.command("unlock").has("Left alone").has(&changed);
     assert_eq!(
         [&manual, &changed].map(|room| join_rule(&w, room)),

@@ -91,7 +91,7 @@ fn a_typed_ban_asks_first_only_where_a_rule_would_be_held() {
         .has("Are you sure?")
         .has(&format!("kick 1 member: {}", friend.id));
     w.choose(&question, "❌").has("Nothing was done");
-    w.command("ban *.com ours").has("whole top-level domain");
+    w.await_choices(&w.command("ban *.com ours").has("whole top-level domain"));
     w.restart();
     w.reply_to(&w.moderator.say(&w.management, "Yes")).has("Added *.com");
     w.command("ban *.org ours --no-confirm").has("Added");

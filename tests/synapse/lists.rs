@@ -136,6 +136,7 @@ fn a_wiped_list_lifts_nothing_until_that_is_approved() {
     w.await_said(&room, "12 servers blocked");
     names[1..].iter().for_each(|name| w.lift(&list, name));
     let question = w.told("lost most of its rules");
+    w.await_choices(&question);
     w.restart();
     w.settle();
     assert_eq!(w.denied(&room).len(), 12);
@@ -209,15 +210,16 @@ fn temporary_bans_end_on_time_also_while_the_bot_is_down() {
     w.own_list("ours");
     w.start();
     w.command("ban long.example --for 7d").has("until");
-    w.command("ban short.example abuse —for 2s");
-    w.told("no longer bans short.example");
+    w.command("ban short.example abuse —for 1ms");
+    wait_until("the ban to end", || w.command("history short.example").body.contains("unlisted"));
     w.command("ban renewed.example --for 4s");
     w.command("ban renewed.example");
-    w.command("ban down.example --for 4s");
-    let ends = std::time::Instant::now() + std::time::Duration::from_secs(4);
+    w.command("ban down.example --for 15s");
+    let ends = std::time::Instant::now() + std::time::Duration::from_secs(15);
     w.kill();
     wait_until("the ban's time to pass", || std::time::Instant::now() > ends);
     w.start();
+    w.await_denied(&room, &["long.example", "renewed.example"]);
     w.told("no longer bans down.example");
     w.settle();
     w.await_denied(&room, &["long.example", "renewed.example"]);

@@ -136,15 +136,21 @@ fn long_work_edits_one_message_and_other_commands_are_answered_meanwhile() {
     let room = w.room();
     let user = w.member("home.test", &[&room]);
     let said: Vec<String> = (0..25).map(|n| user.say(&room, &format!("spam {n}"))).collect();
-    LAB["home.test"].admin(
-        "POST",
-        &format!("v1/users/{}/override_ratelimit", w.bot.id),
-        json!({"messages_per_second": 2, "burst_count": 2}),
-    );
+    let limited = Arc::new(AtomicBool::new(true));
+    let is_limited = limited.clone();
+    intercept(&mut w, move |request| {
+        match request.is("PUT", "/redact/") && is_limited.load(Ordering::SeqCst) {
+            true => {
+                Treat::Answer(429, "", r#"{"errcode":"M_LIMIT_EXCEEDED","retry_after_ms":200}"#)
+            }
+            false => Treat::Pass,
+        }
+    });
     w.start();
-    let long = w.type_in(&format!("redact {} {room} 20", user.id));
-    w.command("doctor").has("rate-limited the bot");
+    let long = w.type_in(&format!("redact {}. {room} 20", user.id));
+    wait_until("the rate limit", || w.command("doctor").body.contains("rate-limited the bot"));
     assert!(w.replies_to(&long)[0].body.starts_with('⏳'));
+    limited.store(false, Ordering::SeqCst);
     assert!(
         w.reply_to(&long).has("Redacted 20 events").edits > 0 && w.replies_to(&long).len() == 1
     );

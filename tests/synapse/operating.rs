@@ -79,6 +79,9 @@ fn a_backup_moves_settings_and_history_to_another_account() {
     old.await_denied(&room, &["a.example"]);
     old.settle();
     old.stop();
+    old.config["data_dir"] = json!("elsewhere");
+    assert!(printed(&old.cli(&["backup", "backup.json"])).contains("no data folder at"));
+    old.config["data_dir"] = json!(null);
     assert!(old.cli(&["backup", "backup.json"]).status.success());
     let backup = fs::read_to_string(old.path("backup.json")).unwrap();
     assert!(!backup.contains(&old.bot.token));

@@ -71,7 +71,7 @@ impl World {
         let (moderator, bot) = (home.user("mod"), home.user(bot_name));
         let management =
             moderator.create_room(json!({"preset": "private_chat", "invite": [bot.id]}));
-        let config = json!({"homeserver": home.url, "access_token": bot.token, "management_room": management, "acl_interval": "100ms"});
+        let config = json!({"homeserver": home.url, "access_token": bot.token, "management_room": management, "acl_interval": "100ms", "kick_deadline": "2m"});
         let folder = tempfile::tempdir().unwrap();
         Self {
             moderator,
@@ -337,6 +337,16 @@ impl World {
     #[track_caller]
     pub fn command(&self, command: &str) -> Said {
         self.reply_to(&self.type_in(command))
+    }
+
+    /// Waits until the bot has stored a prompt, which it shows by offering the choices.
+    #[track_caller]
+    pub fn await_choices(&self, prompt: &Said) {
+        let is_offer =
+            |reaction: &Value| reaction["content"]["m.relates_to"]["event_id"] == prompt.id;
+        wait_until("the choices", || {
+            self.by_bot(&self.management, "m.reaction").iter().any(is_offer)
+        });
     }
 
     /// Answers a prompt with a reaction, and returns the bot's reply.

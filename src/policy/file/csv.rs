@@ -27,7 +27,11 @@ impl Header {
                 let record = reader(line, delimiter).records().next()?.ok()?;
                 let name =
                     |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
-                Some(Self { lines, delimiter, names: record.iter().map(name).collect() })
+                let header = Self { lines, delimiter, names: record.iter().map(name).collect() };
+                // `server,a.example` is a row with its kind, however much it looks like a header.
+                let is_name = |cell: &str| cell.trim_matches(['.', ' ']).contains(['.', '@']);
+                let is_row = header.column(&["entity"]).is_none() && record.iter().any(is_name);
+                (!is_row).then_some(header)
             });
             readings.filter(|header| header.column(&ENTITY).is_some()).max_by_key(|h| h.names.len())
         })
@@ -42,6 +46,18 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
     let header = Header::find(text).ok_or_else(|| {
         Broken::at(1, "there is no header; start the file with the line entity,reason")
     })?;
+    let columns: Vec<&String> =
+        header.names.iter().filter(|name| ENTITY.contains(&name.as_str())).collect();
+    let implied_kind = match (header.column(&["entity"]), columns.as_slice()) {
+        (None, [one, other, ..]) => {
+            let cause = format!(
+                "both {one} and {other} could hold what is banned; name that column entity"
+            );
+            return Err(Broken::at(header.lines, cause));
+        }
+        (None, [name]) if name.starts_with("user") => "user",
+        _ => "",
+    };
     let (entity, kind) = (header.column(&ENTITY), header.column(&["kind", "type"]));
     let (reason, advice) = (header.column(&["reason"]), header.column(&["recommendation"]));
     let body = text.splitn(header.lines + 1, '\n').nth(header.lines).unwrap_or_default();
@@ -69,7 +85,7 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         }
         let row = Row {
             entity: cell(entity),
-            kind: cell(kind),
+            kind: Some(cell(kind)).filter(|kind| !kind.is_empty()).unwrap_or(implied_kind),
             reason: cell(reason),
             recommendation: cell(advice),
         };

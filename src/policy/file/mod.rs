@@ -81,11 +81,15 @@ pub fn parse(list: &ListId, format: Format, bytes: &[u8]) -> Result<Entries, Bro
 
 /// A file that `parse` reads back to these rules, and how many it leaves out. A takedown's entity
 /// is never shown, so it is written as its hash; a takedown glob has none and is left out.
-pub fn export<'a>(rules: impl Iterator<Item = &'a Rule>, as_csv: bool) -> (String, usize) {
+pub fn export<'a>(
+    rules: impl Iterator<Item = &'a Rule>,
+    is_secret: impl Fn(&Entity) -> bool,
+    as_csv: bool,
+) -> (String, usize) {
     let (mut shown, mut left_out) = (BTreeMap::new(), 0);
     for rule in rules {
         let mut rule = rule.clone();
-        if rule.takedown {
+        if rule.takedown || is_secret(&rule.entity) {
             let Some(hashed) = rule.entity.to_hash() else {
                 left_out += 1;
                 continue;
@@ -146,10 +150,7 @@ impl Row<'_> {
                 broken(format!("the kind {} is not server, user or room", quote(word)))
             })?,
         };
-        let entity = match self.entity.trim().strip_prefix("sha256:") {
-            Some(hash) if hash.len() > 5 => Entity::from_hash(kind, hash),
-            _ => Entity::parse(kind, self.entity),
-        };
+        let entity = Entity::typed(kind, self.entity);
         let shown = if takedown { "the entity".to_owned() } else { quote(self.entity) };
         let entity = entity.map_err(|why| broken(format!("{shown} {why}")))?;
         let rule = Rule { takedown, ..Rule::new(list.clone(), entity, self.reason) };

@@ -64,6 +64,9 @@ fn a_fault_is_named_with_its_line() {
         (Format::Toml, "\n[[rule]]\nentity = \"a.exa", "line 3: "),
         (Format::Toml, "\nserver = []", "line 2: unknown field `server`"),
         (Format::Csv, "a.example,spam\n", "line 1: there is no header"),
+        (Format::Csv, "server,a.example\nserver,b.example\n", "line 1: there is no header"),
+        (Format::Csv, "user,server\n@a:b.example,b.example\n", "line 1: both user and server"),
+        (Format::Csv, "user,reason\nb.example,x\n", "line 2: \"b.example\" is not a user"),
         (Format::Csv, "title\nentity,reason\n\n\n,spam\n", "line 5: \"\" is empty"),
         (Format::Csv, "entity,reason\na.example,\"open\nb.example,x\n", "line 2: a quotation mark"),
         (Format::Csv, "entity,reason\na.example,x\nb.exa", "line 3: the last row is cut off"),
@@ -79,12 +82,24 @@ fn an_export_never_shows_a_takedown() {
     let takedown =
         |name| Rule { takedown: true, reason: "secret".into(), ..rule(&ListId::default(), name) };
     for (as_csv, format) in [(true, Format::Csv), (false, Format::Json)] {
-        let (text, left_out) =
-            export([takedown("secret.example"), takedown("*.secret.example")].iter(), as_csv);
+        let (text, left_out) = export(
+            [takedown("secret.example"), takedown("*.secret.example")].iter(),
+            |_| false,
+            as_csv,
+        );
         assert!(!text.contains("secret") && left_out == 1);
         let read = rules(format, &text);
         assert!(read[0].takedown && read[0].entity.matches("secret.example"));
     }
+}
+
+#[test]
+fn a_ban_of_what_a_takedown_hides_is_exported_as_a_hashed_ban() {
+    let (text, _) = export([rule(&ListId::default(), "secret.example")].iter(), |_| true, false);
+    let read = rules(Format::Json, &text);
+    assert!(
+        !text.contains("secret") && !read[0].takedown && read[0].entity.matches("secret.example")
+    );
 }
 
 proptest! {
@@ -99,8 +114,8 @@ proptest! {
             (entity.clone(), Rule::new(ListId::default(), entity, reason))
         }).collect();
         let expected: Vec<Rule> = by_entity.into_values().collect();
-        prop_assert_eq!(&rules(Format::Json, &export(expected.iter(), false).0), &expected);
-        let csv = export(expected.iter(), true).0;
+        prop_assert_eq!(&rules(Format::Json, &export(expected.iter(), |_| false, false).0), &expected);
+        let csv = export(expected.iter(), |_| false, true).0;
         prop_assert_eq!(&rules(Format::Csv, &csv), &expected);
         for record in ::csv::Reader::from_reader(csv.as_bytes()).records() {
             prop_assert!(record.unwrap().iter().all(|cell| !cell.starts_with(['=', '+', '-', '@'])));

@@ -7,11 +7,15 @@ mod server;
 
 use std::collections::BTreeMap;
 use std::net::TcpListener;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 pub use client::{Refusal, User, http, text};
 pub use server::Server;
 
+/// Far more than any wait needs, even on a machine that is busy with other tests.
+pub const PATIENCE: Duration = Duration::from_secs(240);
 pub const PASSWORD: &str = "lab password";
 
 /// `leaky.test` ignores ACLs, and `slow.test` keeps Synapse's default rate limit on messages.
@@ -46,7 +50,8 @@ impl std::ops::Index<&str> for Lab {
 /// A port below the range that the system hands to outgoing connections, so that none of those
 /// takes it before its server does.
 pub fn free_port() -> u16 {
-    let mut ports = std::iter::repeat_with(|| fastrand::u16(10_000..30_000));
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..29_000).into());
+    let mut ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
     ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
 }
 
@@ -58,7 +63,7 @@ pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(began.elapsed() < Duration::from_secs(90), "gave up waiting for {what}");
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
         std::thread::sleep(
             (began.elapsed() / 3).clamp(Duration::from_millis(60), Duration::from_millis(700)),
         );
