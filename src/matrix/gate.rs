@@ -95,16 +95,18 @@ impl Gate {
     }
 
     /// Only the first in line watches for its turn. The others sleep until they are first.
-    fn first(state: &State) -> Option<&(Ticket, Rc<Notify>)> {
+    fn first<'a>(&self, state: &'a State) -> Option<&'a (Ticket, Rc<Notify>)> {
         let rank = |ticket: &Ticket| match ticket.priority() {
             Priority::Reply if state.overtaken >= MAX_OVERTAKEN => (Priority::ExposedAcl, true),
+            // Only the spare place is left, which the writes of a sweep cannot take.
+            Priority::Reply if state.in_flight >= self.width => (Priority::Kick, true),
             priority => (priority, false),
         };
         state.waiting.iter().min_by_key(|(ticket, _)| (rank(ticket), ticket.since))
     }
 
     fn wake(&self) {
-        if let Some((_, wake)) = Self::first(&self.state.borrow()) {
+        if let Some((_, wake)) = self.first(&self.state.borrow()) {
             wake.notify_one();
         }
     }
@@ -112,7 +114,7 @@ impl Gate {
     /// `Err` with the time at which to look again, if waiting for a wake-up is not enough.
     fn try_enter(&self, me: &Rc<Notify>) -> Result<(), Option<Instant>> {
         let (mut state, now) = (self.state.borrow_mut(), Instant::now());
-        let priority = match Self::first(&state) {
+        let priority = match self.first(&state) {
             Some((ticket, first)) if Rc::ptr_eq(first, me) => ticket.priority(),
             _ => return Err(None),
         };
@@ -256,6 +258,14 @@ mod tests {
             run(&Gate::new(16), &[priority; 20]).await.iter().filter(|(_, at)| *at == 0).count()
         };
         assert_eq!((at_once(Acl).await, at_once(Summary).await), (16, SUMMARIES_AT_ONCE));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_does_not_wait_for_a_sweep() {
+        assert_eq!(
+            run(&Gate::new(1), &[Acl, Acl, Reply]).await,
+            [(Acl, 0), (Reply, 0), (Acl, 100)]
+        );
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,7 +1,11 @@
 //! The `acl` commands.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use serde_json::json;
 
+use crate::proxy::{Treat, intercept};
 use crate::world::*;
 
 #[test]
@@ -63,12 +67,6 @@ fn own_entries_can_be_edited_rolled_back_adopted_and_released() {
         .has("took over 3 entries");
     w.await_denied(&room, &["new.example", "two.example"]);
     w.command(&format!("acl deny own.example {room}"));
-    let mut broken = w.acl(&room);
-    broken["allow"] = json!([]);
-    w.moderator.put_state(&room, ACL, "", broken);
-    w.settle();
-    w.command(&format!("acl release {room}")).has("acl open");
-    w.command(&format!("acl open {room}"));
     w.command(&format!("acl release {room}")).has("2 servers unblocked");
     w.settle();
     w.await_denied(&room, &["own.example"]);
@@ -101,4 +99,31 @@ fn an_acl_that_shuts_out_a_moderator_is_asked_about_or_reported() {
     w.told("shuts out the moderator").has(&friend.id);
     w.settle();
     assert_eq!(w.membership(&room, &friend), "join");
+}
+
+#[test]
+fn a_broken_acl_is_not_said_to_be_released() {
+    let mut w = World::new();
+    let room = w.room();
+    w.list_of(&["a.example"]);
+    // Synapse refuses such an ACL from its own users.
+    let broken = Arc::new(AtomicBool::new(false));
+    let is_broken = broken.clone();
+    intercept(&mut w, move |request| {
+        match request.is("GET", "/state") && is_broken.load(Ordering::SeqCst) {
+            true => Treat::Rewrite(Box::new(|state| {
+                let events = state.as_array_mut().into_iter().flatten();
+                events
+                    .filter(|event| event["type"] == ACL)
+                    .for_each(|event| event["content"]["allow"] = json!([]));
+            })),
+            false => Treat::Pass,
+        }
+    });
+    w.start();
+    w.await_said(&room, "1 server blocked");
+    w.settle();
+    broken.store(true, Ordering::SeqCst);
+    w.settle();
+    w.command(&format!("acl release {room}")).has("shuts out the bot's own server");
 }
