@@ -38,7 +38,6 @@ pub async fn serve(bot: Bot) {
         let incoming = inbox::next(&bot).await;
         let request = read(&bot, &incoming, &mut complaints).await;
         let Some((target, commands)) = request else { continue };
-        inbox::mark_handled(&bot, &incoming).await;
         let commands = match commands {
             Ok(_) if Timestamp::now().since(incoming.sent()) > MAX_AGE => Err(say!(
                 "This was sent over an hour ago, while the bot was away, so it was not run. Send it again if you still want it."
@@ -57,6 +56,7 @@ pub async fn serve(bot: Bot) {
         }
         let (bot, moved_on, place) =
             (bot.clone(), Rc::new(Notify::new()), places.clone().acquire_owned().await);
+        inbox::mark_handled(&bot, &incoming).await;
         let may_move_on = moved_on.clone();
         spawn_local(async move {
             answer(&bot, &incoming.event, &target, commands, &may_move_on).await;

@@ -82,6 +82,17 @@ pub async fn withdraw(
     Ok(slots.len())
 }
 
+/// Blanks a rule that the homeserver has and sync has not delivered yet.
+async fn blank_unseen(bot: &Bot, list: &ListId, slot: &Slot) -> Result<(), Error> {
+    let is_empty = |list: &List| list.slots().get(slot).and_then(Entry::rule).is_none();
+    let looks_empty = bot.world().policy.list(list).is_some_and(is_empty);
+    let Some(room) = list.room().filter(|_| looks_empty) else { return Ok(()) };
+    match bot.api().state_content(&room, &slot.event_type(), &slot.key).await? {
+        Some(content) if !content.is_empty() => write(bot, list, slot, Object::default()).await,
+        _ => Ok(()),
+    }
+}
+
 /// Ends the temporary bans whose time has come, however long ago that was.
 pub(super) async fn expire(bot: &Bot) {
     let now = Timestamp::now();
@@ -120,7 +131,10 @@ pub(super) async fn expire(bot: &Bot) {
             }
             let is_ours =
                 |rule: &Rule| rule.entity == *entity && rule.author.as_ref() == Some(&bot.me);
-            withdraw(bot, list, is_ours).await.map_err(|cause| cause.to_string())?;
+            let removed = withdraw(bot, list, is_ours).await.map_err(|cause| cause.to_string())?;
+            if removed == 0 {
+                blank_unseen(bot, list, slot).await.map_err(|cause| cause.to_string())?;
+            }
             account::change(bot, |settings| settings.expiries.retain(|_, other| other != expiry))
                 .await
                 .map_err(|cause| cause.to_string())

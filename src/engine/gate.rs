@@ -127,13 +127,19 @@ async fn act(bot: &Bot, id: &RoomId, overdue: Vec<OwnedUserId>) {
     if !gate.kick || bot.config.dry_run {
         return outbox::tell(bot, found);
     }
-    let targets = overdue.into_iter().map(|user| (id.to_owned(), user));
+    let targets = overdue.iter().map(|user| (id.to_owned(), user.clone()));
     let tally = sanction::apply_all(bot, targets, Sanction::Kick, REASON, |_| {}).await;
-    for failure in
-        tally.failures.first.iter().filter(|failure| matches!(failure.cause, Cause::Server(_)))
-    {
-        // Their grace starts again, and with it another try.
-        failure.member.as_ref().map(|(_, user)| bot.progress(id).gate.outsiders.remove(user));
+    // Only the first few failures are kept, and the rest may be the homeserver's too.
+    let is_lasting = |user: &OwnedUserId| {
+        let mut lasting =
+            tally.failures.first.iter().filter(|failure| matches!(failure.cause, Cause::Power(_)));
+        lasting.any(|failure| failure.member.as_ref().is_some_and(|(_, other)| other == user))
+    };
+    if tally.failures.first.iter().any(|failure| matches!(failure.cause, Cause::Server(_))) {
+        for user in overdue.iter().filter(|user| !is_lasting(user)) {
+            // If they are still there, their grace starts again, and with it another try.
+            bot.progress(id).gate.outsiders.remove(user);
+        }
     }
     outbox::tell(bot, found.then(outcome::tally(&bot.world(), Sanction::Kick, &tally)));
 }

@@ -88,6 +88,7 @@ pub fn start_afresh(bot: &Bot) -> Vec<OwnedRoomId> {
         progress.removals.forget_reported();
         progress.acl.failing = None;
     }
+    super::redact::resume(bot);
     Vec::from_iter(wanted(bot))
 }
 

@@ -71,7 +71,7 @@ async fn write(
 
 /// `Ok(false)` if the room is invite-only of its own accord. Locking again only moves the end.
 pub async fn lock(bot: &Bot, room: &RoomId, until: Option<Timestamp>) -> Result<bool, LockError> {
-    let _turn = bot.state_edits.lock().await;
+    let _turn = bot.join_rule_turn.lock().await;
     let rule = current(bot, room).await?;
     let earlier = bot.world().settings.room(room).lockdown.clone().filter(|_| is_locked(&rule));
     if earlier.is_none() && JoinRule(rule.clone()).name() == "invite" {
@@ -101,8 +101,17 @@ pub async fn lock(bot: &Bot, room: &RoomId, until: Option<Timestamp>) -> Result<
 }
 
 pub async fn unlock(bot: &Bot, room: &RoomId) -> Result<Unlocked, LockError> {
-    let _turn = bot.state_edits.lock().await;
-    let Some(lockdown) = bot.world().settings.room(room).lockdown.clone() else {
+    unlock_if(bot, room, |_| true).await
+}
+
+/// `is_due` is asked only when the room's turn has come, since its end may have been moved.
+async fn unlock_if(
+    bot: &Bot,
+    room: &RoomId,
+    is_due: impl Fn(&Lockdown) -> bool,
+) -> Result<Unlocked, LockError> {
+    let _turn = bot.join_rule_turn.lock().await;
+    let Some(lockdown) = bot.world().settings.room(room).lockdown.clone().filter(is_due) else {
         return Ok(Unlocked::WasNotLocked);
     };
     let rule = current(bot, room).await?;
@@ -121,32 +130,27 @@ pub async fn unlock(bot: &Bot, room: &RoomId) -> Result<Unlocked, LockError> {
 
 pub(super) async fn expire(bot: &Bot) {
     let now = Timestamp::now();
-    let is_due = |settings: &crate::settings::RoomSettings| {
-        settings
-            .lockdown
-            .as_ref()
-            .and_then(|lockdown| lockdown.until)
-            .is_some_and(|until| until <= now)
-    };
+    let is_due = |lockdown: &Lockdown| lockdown.until.is_some_and(|until| until <= now);
     let due: Vec<OwnedRoomId> = bot
         .world()
         .settings
         .rooms
         .iter()
-        .filter(|(_, room)| is_due(room))
+        .filter(|(_, room)| room.lockdown.as_ref().is_some_and(is_due))
         .map(|(id, _)| id.clone())
         .collect();
     for room in due.iter().filter(|room| !bot.config.dry_run && bot.is_joined(room)) {
         if bot.progress(room).unlock_failed.is_some_and(|at| now.since(at) < crate::time::MINUTE) {
             continue;
         }
-        let result = unlock(bot, room).await;
+        let result = unlock_if(bot, room, is_due).await;
         let failed_before = std::mem::replace(
             &mut bot.progress(room).unlock_failed,
             result.is_err().then_some(now),
         )
         .is_some();
         match result {
+            Ok(Unlocked::WasNotLocked) => {}
             Ok(outcome) => outbox::tell(
                 bot,
                 notice::unlocked(&bot.world(), room, outcome == Unlocked::Restored),

@@ -7,6 +7,7 @@ pub mod account;
 pub mod acl_log;
 pub mod attention;
 pub mod authoring;
+mod claim;
 pub mod coverage;
 mod files;
 mod follow;
@@ -98,7 +99,8 @@ pub struct Engine {
     reports: reports::State,
     sanctions: sanction::State,
     /// Power levels and join rules are read, changed and written back, one change at a time.
-    state_edits: tokio::sync::Mutex<()>,
+    power_turn: tokio::sync::Mutex<()>,
+    join_rule_turn: tokio::sync::Mutex<()>,
     /// A ban's end is saved before its rule is written, and must not be carried out in between.
     pub expiry_turn: tokio::sync::Mutex<()>,
 }

@@ -181,7 +181,7 @@ pub fn assume(
     reason: &str,
 ) {
     if bot.world().rooms.get(id).and_then(|room| room.members.get(user)).copied() == was {
-        let content = json!({"membership": if change == MemberChange::Ban { "ban" } else { "leave" }, "reason": reason});
+        let content = json!({"membership": change.membership(), "reason": reason});
         let stand_in = own_event(
             bot,
             ruma::owned_event_id!("$assumed"),

@@ -1,6 +1,6 @@
 //! Redacts what banned users sent, in the background and behind more urgent writes.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use ruma::{OwnedEventId, OwnedRoomId, RoomId, UserId};
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,8 @@ pub struct State {
     workers: usize,
     /// Queued or done, so that nothing is redacted twice.
     claimed: Recent<OwnedEventId, ()>,
+    /// Queued or under way.
+    sweeps: HashSet<Target>,
     complained: Recent<OwnedRoomId, Window>,
 }
 
@@ -75,16 +77,19 @@ fn is_watched(bot: &Bot, room: &RoomId, user: &UserId) -> bool {
 
 fn push(bot: &Bot, job: Job) -> bool {
     let state = &mut *bot.redact.borrow_mut();
-    if bot.config.dry_run || matches!(&job, Job::Event(_, id, _) if state.claimed.get(id).is_some())
-    {
+    if bot.config.dry_run {
         return false;
     }
     if state.queue.len() >= MAX_QUEUED {
         warn!("too many redactions are waiting; one is dropped");
         return false;
     }
-    if let Job::Event(_, id, _) = &job {
-        state.claimed.insert(id.clone(), ());
+    let is_new = match &job {
+        Job::Event(_, id, _) => state.claimed.insert(id.clone(), ()),
+        Job::Sweep(target) => state.sweeps.insert(target.clone()),
+    };
+    if !is_new {
+        return false;
     }
     state.queue.push_back(job);
     if state.workers < WORKERS {
@@ -106,19 +111,18 @@ pub(super) fn by_id(bot: &Bot, room: &RoomId, id: &ruma::EventId) -> bool {
 
 /// Redacts what arrives from a banned user from now on, and with `sweep` what they sent before.
 pub(super) fn watch(bot: &Bot, room: &RoomId, user: &UserId, sweep: bool) {
-    let is_queued = bot
-        .store
-        .get::<Watch>(Table::Redactions, &key(room, user))
-        .is_some_and(|watch| !watch.swept);
-    if !bot.config.dry_run && !is_queued {
-        bot.store.put(
-            Table::Redactions,
-            &key(room, user),
-            &Watch { since: Timestamp::now(), swept: !sweep },
-        );
-        if sweep {
-            push(bot, Job::Sweep((room.to_owned(), user.to_owned())));
-        }
+    if bot.config.dry_run {
+        return;
+    }
+    let earlier = bot.store.get::<Watch>(Table::Redactions, &key(room, user));
+    let sweep = sweep || earlier.is_some_and(|watch| !watch.swept);
+    bot.store.put(
+        Table::Redactions,
+        &key(room, user),
+        &Watch { since: Timestamp::now(), swept: !sweep },
+    );
+    if sweep {
+        push(bot, Job::Sweep((room.to_owned(), user.to_owned())));
     }
 }
 
@@ -187,6 +191,7 @@ pub(super) fn rules_added(bot: &Bot, changes: &[Change]) {
     }
 }
 
+/// Queues the sweeps that were cut short or failed.
 pub(super) fn resume(bot: &Bot) {
     for (key, _) in bot.store.scan::<Watch>(Table::Redactions, "").filter(|(_, watch)| !watch.swept)
     {
@@ -234,6 +239,7 @@ async fn work(bot: Bot) {
                         &Watch { swept: true, ..watch },
                     );
                 }
+                bot.redact.borrow_mut().sweeps.remove(&(room.clone(), user));
                 (room, result.map(drop).map_err(|(_, cause)| cause))
             }
         };

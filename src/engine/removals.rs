@@ -9,8 +9,9 @@ use tokio::task::spawn_local;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use super::sanction::has_landed;
 use super::{Bot, When, look, observe, read, report};
-use crate::event::{Event, kind};
+use crate::event::Event;
 use crate::history::Happening;
 use crate::host::Host;
 use crate::matrix::{Change, Priority, Ticket, Write};
@@ -185,8 +186,8 @@ async fn work(bot: Bot, id: OwnedRoomId) {
             })
         });
         let result = match (result.await, &attempt) {
-            (Err(cause), Some(attempt))
-                if cause.has_status(403) && has_landed(&bot, &id, attempt).await =>
+            (Err(cause), Some(Attempt { user, change, reason, .. }))
+                if has_landed(&bot, (&id, user), *change, reason, &cause).await =>
             {
                 Ok(true)
             }
@@ -214,16 +215,6 @@ async fn work(bot: Bot, id: OwnedRoomId) {
             look(&bot, &id, &Focus::servers(), When::Now);
         }
     }
-}
-
-/// A retry is refused if the first try got through and only its answer was lost.
-async fn has_landed(bot: &Bot, id: &RoomId, attempt: &Attempt) -> bool {
-    let now = bot.api().state_content(id, kind::MEMBER, attempt.user.as_str()).await;
-    let wanted = if attempt.change == Change::Ban { "ban" } else { "leave" };
-    now.ok().flatten().is_some_and(|now| {
-        now.text("membership").as_deref() == Some(wanted)
-            && now.text("reason").as_ref() == Some(&attempt.reason)
-    })
 }
 
 async fn failed(

@@ -71,10 +71,31 @@ pub async fn apply(
     });
     match (written.await, tried) {
         (Ok(Some(_)), Some(was)) => observe::assume(bot, room, user, was, change, reason),
+        (Err(cause), Some(was)) if has_landed(bot, (room, user), change, reason, &cause).await => {
+            observe::assume(bot, room, user, was, change, reason)
+        }
         (Err(cause), _) if needed() != Ok(false) => return Err(cause.into()),
         _ => {}
     }
     Ok(tried.is_some())
+}
+
+/// A retry is refused if the first try got through and only its answer was lost.
+pub(super) async fn has_landed(
+    bot: &Bot,
+    (room, user): (&RoomId, &UserId),
+    change: Change,
+    reason: &str,
+    refusal: &Error,
+) -> bool {
+    if !refusal.has_status(403) {
+        return false;
+    }
+    let now = bot.api().state_content(room, kind::MEMBER, user.as_str()).await;
+    now.ok().flatten().is_some_and(|now| {
+        now.text("membership").as_deref() == Some(change.membership())
+            && now.text("reason").unwrap_or_default() == reason
+    })
 }
 
 /// Calls `progress` with the number dealt with. One failure stops nothing.
@@ -139,23 +160,27 @@ pub async fn set_level(
     user: &UserId,
     level: Option<i64>,
 ) -> Result<(), Cause> {
-    let _turn = bot.state_edits.lock().await;
-    let mut content = bot
-        .api()
-        .state_content(room, kind::POWER_LEVELS, "")
-        .await?
-        .ok_or_else(|| Cause::Server("the room has no power levels".to_owned()))?;
-    let mut users = content.object("users");
-    match level {
-        Some(level) => users.set(user.as_str(), &level),
-        None => users.remove(user.as_str()),
-    }
-    content.set("users", &users);
-    let event = bot
-        .writer
-        .write(Priority::Ban, Write::state(room, kind::POWER_LEVELS, "", content))
-        .await?
-        .event_id()?;
+    let _turn = bot.power_turn.lock().await;
+    let (ticket, mut unread) = (Priority::Ban.into(), None);
+    // Read only when the write's turn has come, or it would undo what an admin did meanwhile.
+    let written = bot.writer.write_fresh(&ticket, async || {
+        let content = bot.api().state_content(room, kind::POWER_LEVELS, "").await;
+        let mut content = content.map_err(|cause| unread = Some(cause)).ok()??;
+        let mut users = content.object("users");
+        match level {
+            Some(level) => users.set(user.as_str(), &level),
+            None => users.remove(user.as_str()),
+        }
+        content.set("users", &users);
+        Some(Write::state(room, kind::POWER_LEVELS, "", content))
+    });
+    let Some(done) = written.await? else {
+        return Err(unread.map_or_else(
+            || Cause::Server("the room has no power levels".to_owned()),
+            Cause::from,
+        ));
+    };
+    let event = done.event_id()?;
     await_state(bot, room, kind::POWER_LEVELS, &event).await;
     Ok(())
 }

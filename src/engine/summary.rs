@@ -60,35 +60,36 @@ pub fn post_if_due(bot: &Bot, id: &RoomId) {
         }
     }
     bot.progress(id).summarising = true;
-    spawn_local(post(bot.clone(), id.to_owned(), style != SummaryStyle::Counts));
+    spawn_local(post(bot.clone(), id.to_owned()));
 }
 
-async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
-    let mut told: Option<(AclEvent, usize)> = None;
-    let (ticket, mut tried) = (Priority::Summary.into(), None);
+async fn post(bot: Bot, id: OwnedRoomId) {
+    let mut told: Option<(Digest, AclEvent, usize)> = None;
+    let ticket = Priority::Summary.into();
     let result = bot.writer.write_fresh(&ticket, async || {
-        // The first try may have got through, so a retry says the same.
-        if tried.is_some() {
-            return tried.clone();
-        }
-        let (announced, now) = unannounced(&bot, &id)?;
-        let stored = || bot.store.acl(announced).map(Arc::new);
-        let before = bot.progress(&id).announced.clone().or_else(stored);
-        let diff =
-            before.map(|before| Diff::between(Some(&before), Some(&now.acl))).unwrap_or_default();
-        let removed = bot.progress(&id).acl.removed_first;
-        tried = (!diff.is_empty()).then(|| Write::Send {
+        // The first try may have got through, so a retry tells of the same change.
+        let fresh = || {
+            unannounced(&bot, &id)
+                .map(|(announced, now)| (announced, now, bot.progress(&id).acl.removed_first))
+        };
+        told = told.take().or_else(fresh);
+        let (announced, now, removed) = told.as_ref()?;
+        let style = bot.world().settings.room(&id).summary;
+        let is_wanted = style != SummaryStyle::Off && bot.world().protected.contains(&id);
+        let stored = || bot.store.acl(*announced).map(Arc::new);
+        let before = bot.progress(&id).announced.clone().or_else(stored)?;
+        let diff = Diff::between(Some(&before), Some(&now.acl));
+        let with_details = style != SummaryStyle::Counts;
+        (is_wanted && !diff.is_empty()).then(|| Write::Send {
             room: id.clone(),
             kind: kind::MESSAGE,
             content: Object::from(
-                &summary(&bot.world(), &id, &diff, removed, with_details).content(),
+                &summary(&bot.world(), &id, &diff, *removed, with_details).content(),
             ),
             // The same after a lost answer or a restart, so the homeserver drops a repeat.
             txn: Digest::of_parts([announced.to_string().as_str(), now.id.as_str()]).to_string(),
             encrypted: bot.is_encrypted(&id),
-        });
-        told = Some((now, removed));
-        tried.clone()
+        })
     });
     let result = result.await;
     bot.progress(&id).summarising = false;
@@ -103,7 +104,7 @@ async fn post(bot: Bot, id: OwnedRoomId, with_details: bool) {
             );
         }
     }
-    if let Some((acl, removed)) = told {
+    if let Some((_, acl, removed)) = told {
         mark_announced(&bot, &id, &acl, removed);
         post_if_due(&bot, &id);
     }

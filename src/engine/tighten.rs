@@ -8,18 +8,18 @@ use tokio::task::spawn_local;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
+use super::claim::Claim;
 use super::{
-    Bot, When, account, acl_log, lists, look, observe, read, rehearsal, removals, report, summary,
+    Bot, When, account, acl_log, look, observe, read, rehearsal, removals, report, summary,
 };
 use crate::acl::{Acl, Diff, Entries, Merged};
 use crate::digest::Digest;
 use crate::event::kind;
 use crate::matrix::{Error, Priority, Rush, Ticket, Write};
 use crate::outcome::{Cause, Failure};
-use crate::plan::{Draft, Finding, Focus, Ledger, ServerPlan, plan};
+use crate::plan::{Draft, Finding, Focus, ServerPlan, plan};
 use crate::room::AclEvent;
 use crate::settings::Subject;
-use crate::store::Mark;
 use crate::time::{HOUR, Timestamp};
 
 /// A write, and the ACL that it was planned on.
@@ -153,35 +153,8 @@ fn is_time(bot: &Bot, id: &RoomId, mind_interval: bool) -> bool {
     wait_until.inspect(|at| look(bot, id, &Focus::servers(), When::At(*at))).is_none()
 }
 
-/// Puts the entries of a write in the ledger. The mark must be on disk before the write is sent.
-fn claim(bot: &Bot, id: &RoomId, claimed: Entries) -> Option<(Ledger, Mark)> {
-    let ledger = {
-        let mut world = bot.world_mut();
-        let ledger = world.ledgers.get_mut(id)?;
-        ledger.owned = claimed;
-        ledger.clone()
-    };
-    bot.save_room(id);
-    lists::save(bot);
-    Some((ledger, bot.store.mark()))
-}
-
-/// Takes back a claim for a write that was never sent, so that the entries are not the bot's if
-/// a person adds them.
-fn disclaim(bot: &Bot, id: &RoomId, earlier: &Entries) {
-    let acl = bot.world().rooms.get(id).and_then(|room| room.current_acl().cloned());
-    let is_listed = |entry: &str| acl.as_ref().is_some_and(|acl| acl.lists(entry));
-    if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
-        ledger.owned = ledger.owned.filter(|entry| earlier.contains(entry) || is_listed(entry));
-    }
-    bot.save_room(id);
-}
-
 async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
-    // Claimed before the wait for a turn, so that one flush serves a whole sweep.
-    let earlier =
-        bot.world().ledgers.get(id).map(|ledger| ledger.owned.clone()).unwrap_or_default();
-    let Some(mut saved) = claim(bot, id, claimed) else { return };
+    let Some(mut claim) = Claim::ahead(bot, id, claimed) else { return };
     let ticket = {
         let progress = &mut *bot.progress(id);
         let exposed = progress.acl.kicks_began.is_some();
@@ -196,19 +169,16 @@ async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
     let result = bot.writer.write_fresh(&ticket, async || {
         let write = replan(bot, id, &Focus::servers()).filter(|_| is_time(bot, id, false))?;
         let base = bot.world().rooms.get(id)?.acl.clone();
-        if saved.0.owned != write.claimed || bot.world().ledgers.get(id) != Some(&saved.0) {
-            saved = claim(bot, id, write.claimed.clone())?;
-        }
         let draft = bot.world().drafts.get(id).map(|draft| draft.acl.digest());
         let sent = Sent { write: write.clone(), base, draft };
         bot.progress(id).acl.sent = Some(sent.clone());
         attempt = Some(sent);
-        bot.store.flush_to(saved.1).await;
+        claim.commit(&write.claimed).await?;
         Some(Write::state(id, kind::ACL, "", bot.pool.borrow_mut().content_of(&write.acl)))
     });
     let result = result.await.and_then(|done| done.map(|done| done.event_id()).transpose());
     bot.progress(id).acl.ticket = None;
-    let Some(sent) = attempt else { return disclaim(bot, id, &earlier) };
+    let Some(sent) = attempt else { return };
     if result != Ok(None) {
         bot.progress(id).acl.last_write = Some(Instant::now());
     }

@@ -33,9 +33,9 @@ struct Reply<'a> {
 #[derive(Default, Deserialize)]
 struct Rooms<'a> {
     #[serde(borrow)]
-    join: Option<BTreeMap<String, &'a RawValue>>,
-    leave: Option<BTreeMap<String, &'a RawValue>>,
-    invite: Option<BTreeMap<String, &'a RawValue>>,
+    join: Option<&'a RawValue>,
+    leave: Option<&'a RawValue>,
+    invite: Option<&'a RawValue>,
 }
 
 #[derive(Default, Deserialize)]
@@ -59,10 +59,9 @@ impl Section<'_> {
     }
 }
 
-fn by_id(
-    rooms: Option<BTreeMap<String, &RawValue>>,
-) -> impl Iterator<Item = (OwnedRoomId, &RawValue)> {
-    rooms.into_iter().flatten().filter_map(|(id, room)| Some((id.try_into().ok()?, room)))
+fn by_id(rooms: Option<&RawValue>) -> impl Iterator<Item = (OwnedRoomId, &RawValue)> {
+    let rooms: BTreeMap<String, &RawValue> = lenient(rooms).unwrap_or_default();
+    rooms.into_iter().filter_map(|(id, room)| Some((id.try_into().ok()?, room)))
 }
 
 impl Batch {
@@ -153,7 +152,7 @@ mod tests {
     #[test]
     fn a_garbled_room_is_a_gap_and_hides_no_other() {
         let event = json!({"event_id": "$e", "sender": MODERATOR, "type": kind::MESSAGE});
-        let reply = json!({"next_batch": "t", "to_device": 7, "rooms": {"leave": null, "join": {
+        let reply = json!({"next_batch": "t", "to_device": 7, "rooms": {"leave": [], "invite": null, "join": {
             "!a": {"timeline": {"events": "oops"}},
             "!b": {"timeline": {"events": [7, event], "limited": "no", "prev_batch": "p"}},
             "no room": {},

@@ -16,6 +16,13 @@ pub enum Change {
     Unban,
 }
 
+impl Change {
+    /// The membership that it leaves the user with.
+    pub fn membership(self) -> &'static str {
+        if self == Self::Ban { "ban" } else { "leave" }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Write {
     Member {

@@ -80,7 +80,8 @@ pub struct Store {
     blobs: RefCell<HashSet<Digest>>,
     /// How many changes have been made, and how many of them are known to be on disk.
     changes: Cell<u64>,
-    flushed: tokio::sync::Mutex<u64>,
+    flushed: Cell<u64>,
+    flushing: tokio::sync::Mutex<()>,
     /// Where a damaged database was moved to when this one was opened.
     pub set_aside: Option<PathBuf>,
     _lock: std::fs::File,
@@ -96,7 +97,8 @@ impl Store {
             fault: RefCell::default(),
             blobs: RefCell::default(),
             changes: Cell::default(),
-            flushed: Default::default(),
+            flushed: Cell::default(),
+            flushing: Default::default(),
             set_aside,
             _lock: lock,
         })
@@ -218,8 +220,11 @@ impl Store {
 
     /// Costs nothing if a flush since the mark has covered it.
     pub async fn flush_to(&self, Mark(needed): Mark) {
-        let mut flushed = self.flushed.lock().await;
-        if *flushed >= needed {
+        if self.flushed.get() >= needed {
+            return;
+        }
+        let _turn = self.flushing.lock().await;
+        if self.flushed.get() >= needed {
             return;
         }
         let covered = self.changes.get();
@@ -227,7 +232,7 @@ impl Store {
         match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(move || db.flush()))
             .await
         {
-            Ok(Ok(Ok(_))) => *flushed = covered,
+            Ok(Ok(Ok(_))) => self.flushed.set(covered),
             Ok(Ok(Err(cause))) => self.fail(&cause),
             Ok(Err(_)) | Err(_) => self.fail(&"a write to it never finished"),
         }

@@ -116,10 +116,13 @@ fn a_command_waits_for_a_list_that_is_slow_to_read_and_names_a_room_that_cannot_
         }
     });
     w.start();
-    w.command("status").has("Protecting");
-    let command = w.type_in("ban a.example ours");
+    let [status, command] = ["status", "ban a.example ours"].map(|command| w.type_in(command));
     w.await_log("commands wait");
+    w.reply_to(&status).has("Protecting");
+    // A command that is still waiting has not been used up.
+    w.stop();
     slow.store(false, Ordering::SeqCst);
+    w.start();
     w.reply_to(&command).has("Added a.example").has("could not read yet").has(&broken);
     w.await_denied(&room, &["a.example"]);
 }
@@ -144,11 +147,9 @@ fn entries_of_a_write_that_never_went_out_stay_free_for_the_room() {
         seen.lock().unwrap().iter().find(|request| request.is("PUT", ACL)).cloned()
     });
     let waiting = rooms.iter().find(|room| !first.path.contains(*room)).unwrap();
-    w.lift(&list, "a.example");
-    wait_until("the rule to go", || w.command("rules").body.contains("0 rules"));
-    held.store(false, Ordering::SeqCst);
-    w.settle();
     w.stop();
+    held.store(false, Ordering::SeqCst);
+    w.lift(&list, "a.example");
     // Two edits, so that the restarted bot cannot tell from the last who added the entry.
     for deny in [json!(["a.example"]), json!(["a.example", "b.example"])] {
         w.moderator.put_state(waiting, ACL, "", json!({"allow": ["*"], "deny": deny}));

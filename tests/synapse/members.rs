@@ -131,6 +131,32 @@ fn what_arrives_after_a_ban_is_redacted_until_the_unban() {
 }
 
 #[test]
+fn redactions_that_failed_are_tried_again_by_sync() {
+    let mut w = World::new();
+    let room = w.room();
+    let user = w.member("home.test", &[&room]);
+    let spam = user.say(&room, "spam");
+    let refusing = Arc::new(AtomicBool::new(true));
+    let is_refusing = refusing.clone();
+    intercept(&mut w, move |request| {
+        match request.is("PUT", "/redact/") && is_refusing.load(Ordering::SeqCst) {
+            true => Treat::Answer(403, "", r#"{"errcode":"M_FORBIDDEN","error":"not today"}"#),
+            false => Treat::Pass,
+        }
+    });
+    w.start();
+    w.moderator.call(
+        "POST",
+        &["rooms", &room, "ban"],
+        json!({"user_id": user.id, "reason": "spam"}),
+    );
+    w.told("not today");
+    refusing.store(false, Ordering::SeqCst);
+    w.settle();
+    wait_until("the redaction", || w.is_redacted(&room, &spam));
+}
+
+#[test]
 fn long_work_edits_one_message_and_other_commands_are_answered_meanwhile() {
     let mut w = World::new();
     let room = w.room();
