@@ -59,7 +59,6 @@ fn settings(name: &str, client_port: u16, ports: &BTreeMap<&str, u16>) -> Value 
     // One server's speed sets the time of a whole run, and no test needs these to be frugal or on.
     settings["caches"] = json!({"global_factor": 10});
     settings["gc_thresholds"] = json!([100_000, 100, 100]);
-    settings["stats"] = json!({"enabled": false});
     settings["update_user_directory_from_worker"] = json!("nobody");
     let limits = ["rc_registration", "rc_room_creation", "rc_joins_per_room", "rc_reports"];
     for limit in limits.into_iter().chain((name != "slow.test").then_some("rc_message")) {
