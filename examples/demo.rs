@@ -110,6 +110,9 @@ fn demo(stay: bool) {
     for (title, room) in [("The lobby", &lobby), ("The management room", &management)] {
         println!("\n{title}, as read back from home.test:");
         for line in alice.timeline(room, 100).iter().filter_map(describe) {
+            // Clients show a room's name as a link. Only plain text needs its ID.
+            let line =
+                [&lobby, &list].iter().fold(line, |line, id| line.replace(&format!(" ({id})"), ""));
             println!("  {}", line.replace('\n', "\n      "));
         }
     }
@@ -120,6 +123,8 @@ fn demo(stay: bool) {
         for user in [&alice, &spammer] {
             println!("  homeserver {}   user {}   password {PASSWORD:?}", user.url, user.id);
         }
+        let spare = lab["home.test"].register("mybot", false);
+        println!("To rehearse `svalinn init`, give it {} and the same password.", spare.id);
         println!("Ctrl-C stops everything.");
         loop {
             std::thread::park();

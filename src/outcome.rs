@@ -58,6 +58,8 @@ pub struct Outcome {
     pub written: BTreeSet<OwnedRoomId>,
     pub members: BTreeMap<Sanction, BTreeSet<OwnedUserId>>,
     pub member_rooms: BTreeSet<OwnedRoomId>,
+    /// Whose messages are being redacted, for a takedown or a ban's reason.
+    pub redacted: BTreeSet<OwnedUserId>,
     pub failures: Sample<Failure>,
     /// ACL changes by someone else.
     pub edits: Sample<(OwnedRoomId, OwnedUserId, Diff)>,
@@ -65,6 +67,8 @@ pub struct Outcome {
     pub named: Sample<(OwnedRoomId, OwnedUserId, Arc<Rule>)>,
     /// What a dry run would have done.
     pub planned: Preview,
+    /// How many protected rooms were not in line when this was sent.
+    pub behind: usize,
     /// Work was still going on when this was sent.
     pub unfinished: bool,
 }

@@ -16,7 +16,7 @@ use crate::input::read_text;
 use crate::matrix::{Priority, Session, Write, Writer, connect};
 use crate::monitor::Monitor;
 use crate::settings::{mjolnir, shards};
-use crate::store::{Store, Table, write_private};
+use crate::store::{Store, StoreError, Table, write_private};
 
 const VERSION: u64 = 1;
 const MAX_BYTES: u64 = 1 << 30;
@@ -50,13 +50,31 @@ async fn account_data(session: &Session) -> Result<BTreeMap<String, Value>, Fail
     Ok(all)
 }
 
+fn open(folder: &Path) -> Result<Store, Failure> {
+    Store::open(folder).map_err(|cause| match cause {
+        StoreError::InUse(_) => {
+            format!("the bot is running with the data folder {}; stop it first", folder.display())
+                .into()
+        }
+        other => other.into(),
+    })
+}
+
 pub async fn backup(config: &Config, file: Option<&Path>) -> Result<(), Failure> {
+    let has_content = |file: &&Path| file.metadata().is_ok_and(|file| file.len() > 0);
+    if let Some(other) = file.filter(has_content).filter(|file| read(file).is_err()) {
+        return Err(format!(
+            "{} exists and is no backup to replace; name another file",
+            other.display()
+        )
+        .into());
+    }
     let folder = config.own_dir();
     if !folder.is_dir() {
         let folder = folder.display();
         return Err(format!("there is no data folder at {folder}; set data_dir or SVALINN_DATA_DIR as it is for the running bot").into());
     }
-    let store = Store::open(&folder)?;
+    let store = open(&folder)?;
     let session = connect(&config.account, store.folder()).await?;
     let mut tables: BTreeMap<_, BTreeMap<_, _>> =
         TABLES.map(|table| (table.name().to_owned(), store.scan(table, "").collect())).into();
@@ -91,7 +109,7 @@ fn read(file: &Path) -> Result<Backup, String> {
 
 pub async fn restore(config: &Config, file: &Path, force: bool) -> Result<(), Failure> {
     let backup = read(file).map_err(|cause| format!("{}: {cause}", file.display()))?;
-    let store = Store::open(&config.own_dir())?;
+    let store = open(&config.own_dir())?;
     let session = Rc::new(connect(&config.account, store.folder()).await?);
     let present = account_data(&session).await?;
     let would_lose =

@@ -28,7 +28,7 @@ pub struct PlanArgs {
     #[arg(long, value_name = "FILE")]
     state: PathBuf,
     /// The bot's user ID
-    #[arg(long, value_name = "USER")]
+    #[arg(value_parser = user_id, long, value_name = "USER")]
     bot: OwnedUserId,
     /// A moderator, whom the guards protect; may be repeated
     #[arg(long, value_name = "USER")]
@@ -72,6 +72,10 @@ pub fn check(config: &Config) -> Result<(), Failure> {
     } else {
         Err(faults.join("\nsvalinn: ").into())
     }
+}
+
+fn user_id(text: &str) -> Result<OwnedUserId, &'static str> {
+    text.try_into().map_err(|_| "expected a user ID such as @svalinn:example.org")
 }
 
 fn saved_room(path: &Path, me: &OwnedUserId) -> Result<Room, String> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::ban_order::{Reading, Unreadable, Word, readings};
+use super::ban_order::{Reading, Unreadable, Word, is_entity, readings};
 use super::call::{Call, wrong};
 use super::lists::writable;
 use super::{Command, Outcome, Refusal, Reply, command, done, failed};
@@ -16,13 +16,13 @@ use crate::policy::{Entry, Kind, ListId, Rule};
 use crate::render::{self, Line, Message, guard, say};
 use crate::settings::{Expiry, Subject};
 use crate::suggest::closest;
-use crate::time::Timestamp;
+use crate::time::{Timestamp, parse_span};
 
 pub const COMMANDS: &[Command] = &[
     command!(
         "ban",
         "<entity> [list] [reason…] [--for <time>] [--takedown] [--hash] [--exact] [--list <list>] [--reason <text>] [--user] [--server] [--room]",
-        "Writes a rule against a user, server or room, or a glob of them. The list may also come first. `--for 7d` makes it temporary. `--takedown` also redacts, and never shows the entity. `--hash` hides the entity from the list's readers. `--exact` takes `*` and `?` in a user ID literally.",
+        "Writes a rule against a user, server or room, or a glob of them. The list may also come first. `--for 7d` makes it temporary. A user's messages are redacted too if the reason is one of `redact_reasons`, such as `spam`. `--takedown` always redacts, and never shows the entity. `--hash` hides the entity from the list's readers. `--exact` takes `*` and `?` in a user ID literally.",
         ban
     ),
     command!(
@@ -70,6 +70,14 @@ pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>,
         }
         reading.reason = given_reason.clone().unwrap_or(std::mem::take(&mut reading.reason));
     }
+    let is_name = |word: &str| is_entity(word) && !word.contains('/');
+    if given_reason.is_none() && found.iter().all(|reading| reading.reason.split(' ').all(is_name))
+    {
+        return Err(wrong(say!(
+            "A command takes one entity. Put a `!svalinn {}` for each on a line of its own, or give a reason with `--reason`.",
+            verb
+        )));
+    }
     if found.len() == 1 {
         return Ok(Ok(found.remove(0)));
     }
@@ -111,6 +119,38 @@ fn ask_which(call: &Call, verb: &str, question: Line, readings: &[Reading]) -> R
         question.into(),
         readings.iter().take(9).enumerate().map(choice).chain([Choice::no("cancel")]).collect(),
     )
+}
+
+/// Asks if the reason is a length of time, or ends in "for" and one.
+fn ask_how_long(call: &Call, reading: &Reading) -> Option<Reply> {
+    let words: Vec<&str> = reading.reason.split(' ').collect();
+    let (reason, time) = match words.as_slice() {
+        [time] => (&[][..], *time),
+        [reason @ .., "for", time] => (reason, *time),
+        _ => return None,
+    };
+    parse_span(time).filter(|_| call.flag("for").or(call.flag("reason")).is_none())?;
+    let timed = spelled_out(call, "ban", &Reading { reason: reason.join(" "), ..reading.clone() });
+    let choices = vec![
+        Choice::numbered(
+            0,
+            &format!("for {time}"),
+            timed.into_iter().chain([format!("--for={time}")]),
+        ),
+        Choice::numbered(1, "for good, with that as the reason", spelled_out(call, "ban", reading)),
+        Choice::no("cancel"),
+    ];
+    Some(Reply::Ask(
+        say!("How long is the ban? `--for {}` saves you this question.", time).into(),
+        choices,
+    ))
+}
+
+/// A redaction cannot be undone, so whoever bans should know of it.
+pub fn redaction_warning(call: &Call, rule: &Rule) -> Option<Line> {
+    let by_reason =
+        rule.entity.kind() == Kind::User && call.bot.config.redact_reasons.is_match(&*rule.reason);
+    by_reason.then(|| say!("For that reason, their messages are redacted too (`redact_reasons`)."))
 }
 
 /// The lists that a rule of this kind could go to when none is named: the default, or else all
@@ -204,6 +244,9 @@ async fn ban(mut call: Call) -> Outcome {
         Ok(reading) => reading,
         Err(question) => return Ok(question),
     };
+    if let Some(question) = ask_how_long(&call, &reading) {
+        return Ok(question);
+    }
     let (bot, span, takedown) = (&call.bot, call.duration_flag()?, call.flag("takedown").is_some());
     let mut entity = call.entity(&reading.entity, reading.kind).await?;
     if takedown || call.flag("hash").is_some() {
@@ -238,7 +281,8 @@ async fn ban(mut call: Call) -> Outcome {
     let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
     let (stopped, effects) = (
         preview.stopped.first(),
-        render::preview(&bot.world(), &Preview { stopped: Vec::new(), ..preview.clone() }),
+        render::preview(&bot.world(), &Preview { stopped: Vec::new(), ..preview.clone() })
+            .lines(redaction_warning(&call, &rule)),
     );
     if let Some(refused) = stopped.filter(|stopped| stopped.standing == Standing::Refused) {
         return Err(failed(say!("Nothing was written.").then(guard::stopped(refused))));
@@ -256,17 +300,28 @@ async fn ban(mut call: Call) -> Outcome {
         );
     }
 
+    let was_listed = bot
+        .world()
+        .policy
+        .naming(&entity)
+        .iter()
+        .any(|other| other.list == list && other.takedown == takedown);
+    let was_timed = bot.world().settings.expiries.contains_key(&Expiry::key(&list, &entity));
     let expiry = write_rule(&call, &rule, span, stopped.is_some()).await?;
     let world = bot.world();
+    let is_permanent_now = was_timed && expiry.is_none();
     let until = expiry.map_or_else(Line::default, |expiry| say!(" until {}", expiry.at));
     let fate = explain::outcome(&world, &rule, entity.text(), None);
     let note = match (render::explain::remark(&world, &fate), entity.kind()) {
         (Some(remark), _) => say!("It is {}.", remark),
         (None, Kind::Room) => say!("The bot will not join that room."),
+        (None, _) if is_permanent_now => say!("It was temporary, and is now permanent."),
+        (None, _) if was_listed => say!("That replaces the list's earlier rule for it."),
         (None, _) => say!("A report follows."),
     };
     done(
         say!("Added {} to {}{}.", render::rule(&world, &rule), call.show_list(&list), until)
-            .then(note),
+            .then(note)
+            .then(redaction_warning(&call, &rule).unwrap_or_default()),
     )
 }

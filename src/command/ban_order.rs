@@ -82,11 +82,6 @@ pub fn readings(words: &[Word], kind: Option<Kind>) -> Result<Vec<Reading>, Unre
                     next.and_then(|next| next.near_list.as_ref())
                         .map(|list| reading(entity, kind, Some(list), &rest[1..])),
                 );
-                if let Some(other) =
-                    next.filter(|next| is_entity(&next.text) && first.list.is_none())
-                {
-                    found.push(reading(other, None, None, &rest[1..]));
-                }
             }
         }
     }
@@ -136,7 +131,7 @@ mod tests {
 
     #[test]
     fn where_two_readings_remain_both_are_given() {
-        for line in ["odd.name x.example", "x.example ousr spam", "a.example b.example"] {
+        for line in ["odd.name x.example", "x.example ousr spam"] {
             assert_eq!(read(line).unwrap().len(), 2, "{line}");
         }
     }

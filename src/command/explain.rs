@@ -1,6 +1,6 @@
 //! Why things are as they are, and what would happen.
 
-use super::ban::preview_rules;
+use super::ban::{preview_rules, redaction_warning};
 use super::call::{Call, bare, wrong};
 use super::lists::preview_list;
 use super::{Command, Outcome, command, done};
@@ -107,8 +107,9 @@ async fn preview_ban(mut call: Call) -> Outcome {
         super::ban::candidates(&call, entity.kind()).await.ok().filter(|lists| lists.len() == 1);
     let list = reading.list.or_else(|| usual?.pop());
     let list: ListId = list.unwrap_or_default();
-    let preview = preview_rules(&call, &list, &[Rule::new(list.clone(), entity, "")], true)?;
-    done(render::preview(&call.bot.world(), &preview))
+    let rule = Rule::new(list.clone(), entity, &reading.reason);
+    let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
+    done(render::preview(&call.bot.world(), &preview).lines(redaction_warning(&call, &rule)))
 }
 
 async fn preview_watch(mut call: Call) -> Outcome {

@@ -101,6 +101,12 @@ pub async fn watch(mut call: Call) -> Outcome {
     let (list, reference, size, preview) = preview_list(&call, &word).await?;
     let (bot, report_only) = (&call.bot, call.flag("report-only").is_some());
     let Some(id) = list.room() else { return Err(call.no_such_list(&word)) };
+    if size == 0 && !call.arguments.confirmed && bot.world().protected.contains(&id) {
+        return call.confirm(say!(
+            "{} is a protected room with no rules in it, and `watch` is for ban lists. Follow it as a list too?",
+            call.show_room(&id)
+        ));
+    }
     let effects = render::preview(&bot.world(), &preview);
     if !call.arguments.confirmed && !report_only && !preview.removed().is_empty() {
         let question =

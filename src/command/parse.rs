@@ -176,7 +176,12 @@ impl Command {
         let (least, most) = self.arity();
         match arguments.words.get(most) {
             Some(extra) => Err(say!("`{}` is one word too many.", extra)),
-            None if arguments.words.len() < least => Err(say!("Something is missing.")),
+            None if arguments.words.len() < least => {
+                let missing =
+                    self.parts().filter(|(_, needed)| *needed).skip(arguments.words.len());
+                let missing = missing.map(|(part, _)| Line::code(format!("<{part}>")));
+                Err(say!("It still needs {}.", Line::join(missing, " and ")))
+            }
             None => Ok(arguments),
         }
     }

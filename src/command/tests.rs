@@ -132,7 +132,7 @@ fn mistakes_are_answered_with_what_was_probably_meant() {
         ("kick @a:b.example --dry-run", "has no flag --dry-run"),
         ("ban a.example --for", "needs a value"),
         ("watch a b", "one word too many"),
-        ("why", "Something is missing"),
+        ("why", "It still needs <server|user>"),
     ] {
         let said = read(line).unwrap_err();
         assert!(said.contains(answer), "{line}: {said}");

@@ -32,7 +32,9 @@ pub(super) fn parse(path: &Path) -> Result<BTreeMap<String, Value>, String> {
         if let Err(error) = toml::from_str::<toml::Table>(&text) {
             let line = line_at(&text, error.span().map_or(0, |span| span.start));
             let cause = error.message().replace('\n', "; ");
-            return Err(format!("line {line}: {cause}; write each setting as key = \"value\""));
+            return Err(format!(
+                "line {line}: {cause}; write key = \"text\", key = 5 or key = true"
+            ));
         }
         File::from_str(&text, FileFormat::Toml).collect()
     };

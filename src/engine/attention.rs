@@ -139,6 +139,14 @@ pub(super) fn review(bot: &Bot) {
         warn!("{}", line.plain());
     }
     outbox::tell(bot, Message::default().section(say!("⚠️ Needs attention:").strong(), lines));
+    for before in &told {
+        let world = bot.world();
+        if let Problem::Power(id, _) = before
+            && world.protected_room(id).is_some_and(|room| missing_powers(&world, room).is_empty())
+        {
+            outbox::tell(bot, notice::promoted(&world, id));
+        }
+    }
     ask(bot);
     measure(bot);
 }

@@ -89,16 +89,18 @@ pub fn options(bot: &Bot, room: Option<&RoomId>) -> Rc<[Options]> {
 }
 
 /// The protections that are not off in every room.
-pub(super) fn active(bot: &Bot) -> Vec<&'static str> {
+pub(super) fn active(bot: &Bot) -> Vec<String> {
     let world = bot.world();
     let scopes = world.settings.protections.values().flat_map(|scopes| scopes.keys());
     let rooms: BTreeSet<Option<&RoomId>> =
         scopes.map(|scope| scope.as_str().try_into().ok()).chain([None]).collect();
     let all: Vec<_> = rooms.into_iter().map(|room| options(bot, room)).collect();
-    (0..ALL.len())
-        .filter(|index| all.iter().any(|options| options[*index].mode != Mode::Off))
-        .map(|index| ALL[index].name)
-        .collect()
+    let is_ever = |index: usize, mode| all.iter().any(|options| options[index].mode == mode);
+    let name = |(index, one): (usize, &&Declaration)| match is_ever(index, Mode::On) {
+        true => Some(one.name.to_owned()),
+        false => is_ever(index, Mode::Report).then(|| format!("{} (report only)", one.name)),
+    };
+    ALL.iter().enumerate().filter_map(name).collect()
 }
 
 pub(super) fn problems(bot: &Bot) -> Vec<Problem> {

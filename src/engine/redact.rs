@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::task::spawn_local;
 use tracing::warn;
 
-use super::{Bot, outbox};
+use super::{Bot, outbox, report};
 use crate::event::Event;
 use crate::host::Host;
 use crate::matrix::{Priority, Write};
@@ -126,6 +126,13 @@ pub(super) fn watch(bot: &Bot, room: &RoomId, user: &UserId, sweep: bool) {
     }
 }
 
+fn sweep_and_report(bot: &Bot, room: &RoomId, user: &UserId) {
+    if !bot.config.dry_run {
+        watch(bot, room, user, true);
+        report::note(bot).redacted.insert(user.to_owned());
+    }
+}
+
 pub(super) fn consider(bot: &Bot, room: &RoomId, event: &Event) {
     let is_in =
         bot.world().rooms.get(room).is_some_and(|state| state.members.is_present(&event.sender));
@@ -154,7 +161,7 @@ pub(super) fn membership_changed(bot: &Bot, room: &RoomId, event: &Event, user: 
     if event.sender != user
         && (taken_down || (is_ban && bot.config.redact_reasons.is_match(reason)))
     {
-        watch(bot, room, user, true);
+        sweep_and_report(bot, room, user);
     } else if !is_ban && event.sender != user {
         bot.store.remove(Table::Redactions, &key(room, user));
     }
@@ -186,7 +193,7 @@ pub(super) fn rules_added(bot: &Bot, changes: &[Change]) {
             .filter(|user| !room.members.is_present(user));
         for user in gone.filter(|user| world.banning(Kind::User, user.as_str(), &room.id).is_some())
         {
-            watch(bot, &room.id, user, true);
+            sweep_and_report(bot, &room.id, user);
         }
     }
 }

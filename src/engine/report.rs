@@ -6,7 +6,7 @@ use std::time::Duration;
 use ruma::{RoomId, UserId};
 use tokio::time::Instant;
 
-use super::{Bot, outbox};
+use super::{Bot, attention, outbox};
 use crate::outcome::Outcome;
 use crate::plan::sanction::Sanction;
 use crate::policy::{Change, Kind};
@@ -76,5 +76,6 @@ pub fn send_if_due(bot: &Bot) {
         state.server_rule_at.take_if(|_| finished);
         Outcome { unfinished: !finished, ..std::mem::take(&mut state.outcome) }
     };
+    let outcome = Outcome { behind: attention::out_of_line(bot), ..outcome };
     outbox::tell(bot, render::outcome::outcome(&bot.world(), &outcome, bot.config.dry_run));
 }

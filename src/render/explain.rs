@@ -25,7 +25,9 @@ pub fn remark(world: &World, outcome: &Outcome) -> Option<Line> {
 pub fn rule_in_short(world: &World, found: &Rule) -> Line {
     let fate =
         remark(world, &crate::plan::explain::outcome(world, found, found.entity.text(), None));
-    rule(world, found).then(fate.map_or_else(Line::default, |fate| say!("– {}", fate)))
+    let expiry = world.settings.expiries.get(&Expiry::key(&found.list, &found.entity));
+    let until = expiry.map_or_else(Line::default, |expiry| say!("until {}", expiry.at));
+    rule(world, found).then(until).then(fate.map_or_else(Line::default, |fate| say!("– {}", fate)))
 }
 
 /// A rule with its list, author, time and fate.

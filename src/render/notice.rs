@@ -49,6 +49,10 @@ pub fn unread(world: &World, rooms: &[OwnedRoomId]) -> Line {
     )
 }
 
+pub fn promoted(world: &World, id: &RoomId) -> Line {
+    say!("The bot now has the power that it needs in {}.", room(world, id))
+}
+
 pub fn protecting(world: &World, id: &RoomId) -> Line {
     match world.rooms.get(id).map(|state| missing_powers(world, state)) {
         None => {

@@ -130,8 +130,16 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
     }
     let total = count(world.protected.len(), "room");
     if !dry_run && (outcome.server_rules_changed || !outcome.written.is_empty()) {
+        let is_applied =
+            |change: &Change| !change.added || world.standing(&change.rule.entity).applies();
+        let is_whole = outcome.failures.count == 0
+            && !outcome.unfinished
+            && outcome.behind == 0
+            && rules.count == rules.first.len()
+            && rules.first.iter().all(is_applied);
         let written = few(outcome.written.iter().map(|id| room(world, id)));
         message = message.line(match outcome.written.len() {
+            0 if is_whole => say!("No ACL needed to change."),
             0 => say!("ACL updated in 0 of {}.", total),
             number => say!("ACL updated in {} of {}: {}.", number, total, written),
         });
@@ -151,6 +159,7 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
             few(outcome.member_rooms.iter().map(|id| room(world, id)))
         ));
     }
+    message = message.line(people(world, "Redacting the messages of", &outcome.redacted));
     let named = outcome.named.first.iter().map(|(id, user, cause)| {
         say!(
             "Report only: {} names {} in {}.",

@@ -21,7 +21,10 @@ pub fn promote(world: &World, shortfalls: &[Shortfall]) -> Line {
     let Some(most) = shortfalls.iter().max_by_key(|shortfall| shortfall.needs) else {
         return Line::default();
     };
-    let abilities = Line::join(shortfalls.iter().map(ability), ", ");
+    let (others, last) = shortfalls.split_at(shortfalls.len() - 1);
+    let parts = [others, last].into_iter().filter(|part| !part.is_empty());
+    let abilities =
+        Line::join(parts.map(|part| Line::join(part.iter().map(ability), ", ")), " and ");
     say!(
         "The bot lacks the power to {}. Raise {} from level {} to {}.",
         abilities,

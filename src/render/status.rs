@@ -18,7 +18,7 @@ pub struct Status {
     pub fullest: (usize, usize),
     pub backlog: usize,
     pub rate_limited: bool,
-    pub protections: Vec<&'static str>,
+    pub protections: Vec<String>,
 }
 
 pub fn fill(bytes: usize, left_out: usize) -> Line {

@@ -138,7 +138,11 @@ fn status_and_doctor() {
         "status_well",
         status::status(
             world,
-            &Status { fullest: (3000, 0), protections: vec!["flood"], ..Status::default() },
+            &Status {
+                fullest: (3000, 0),
+                protections: vec!["flood".to_owned()],
+                ..Status::default()
+            },
         ),
     );
     let problems = vec![

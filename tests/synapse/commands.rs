@@ -217,3 +217,25 @@ fn a_command_that_did_nothing_leaves_nothing_behind_and_says_so() {
     w.settle();
     assert!(w.denied(&room).is_empty());
 }
+
+#[test]
+fn a_newcomers_slips_are_caught_and_side_effects_are_told() {
+    let mut w = World::new();
+    let room = w.room();
+    let user = w.member("home.test", &[&room]);
+    w.own_list("ours");
+    w.moderator.set_level(&room, &w.bot, 0);
+    w.start();
+    w.told("lacks the power to change the server ACL, kick and ban");
+    w.moderator.set_level(&room, &w.bot, 100);
+    w.told("now has the power");
+    w.command(&format!("watch {room}")).has("is for ban lists");
+    w.command("ban ours a.example b.example").has("takes one entity");
+    w.choose(&w.command("ban a.example abuse for 7d").has("How long"), "1️⃣")
+        .has("(abuse) to ours until");
+    w.command("rules ours").has("a.example (abuse) until");
+    w.command("ban a.example abuse").has("now permanent");
+    w.command(&format!("preview ban {} spam", user.id)).has("redacted too");
+    w.command(&format!("ban {} spam", user.id)).has("redacted too");
+    w.told("Redacting the messages of 1 member").has(&user.id);
+}

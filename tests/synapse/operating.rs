@@ -79,6 +79,7 @@ fn a_backup_moves_settings_and_history_to_another_account() {
     old.await_denied(&room, &["a.example"]);
     old.settle();
     old.stop();
+    assert!(printed(&old.cli(&["backup", "svalinn.toml"])).contains("is no backup to replace"));
     old.config["data_dir"] = json!("elsewhere");
     assert!(printed(&old.cli(&["backup", "backup.json"])).contains("no data folder at"));
     old.config["data_dir"] = json!(null);
