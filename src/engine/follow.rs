@@ -21,6 +21,9 @@ const MAX_GAP_PAGES: usize = 10;
 /// writes wait, sync pauses this long between rounds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(150);
 
+/// With more of the bot's own ACLs than this in one round, a sweep waits for the next round.
+const MAX_ECHOES: usize = 48;
+
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
 pub async fn begin(bot: &Bot) -> Result<String, Error> {
     let saved: Option<(OwnedRoomId, String)> = bot.store.get(Table::Meta, "position");
@@ -46,8 +49,13 @@ pub async fn begin(bot: &Bot) -> Result<String, Error> {
 /// Returns only when the access token is dead.
 pub async fn follow(bot: &Bot, since: String) -> Error {
     let (mut since, mut retry, mut last) = (Some(since), Retry::default(), Instant::now());
+    let mut is_behind = false;
     loop {
-        if bot.writer.waiting(Some(Priority::Acl)) + bot.writer.waiting(Some(Priority::Summary)) > 8
+        // A sweep that outruns sync would make each reply larger than the last.
+        let catching_up = std::mem::take(&mut is_behind).then(|| bot.writer.rush());
+        if catching_up.is_none()
+            && bot.writer.waiting(Some(Priority::Acl)) + bot.writer.waiting(Some(Priority::Summary))
+                > 8
         {
             sleep(SWEEP_PAUSE).await;
         }
@@ -57,6 +65,7 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
             result = bot.session.sync(since.as_deref(), since.is_none(), wait) => result,
             () = bot.writer.rejected.notified() => Err(Error::Unauthorized),
         };
+        drop(catching_up);
         let batch = match result {
             Ok(batch) => batch,
             Err(cause) => match retry.after(bot, cause, since).await {
@@ -67,6 +76,9 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
                 Err(cause) => return cause,
             },
         };
+        let events = batch.rooms.iter().flat_map(|room| &room.timeline);
+        let echoes = events.filter(|event| event.is_state(kind::ACL) && event.sender == bot.me);
+        is_behind = echoes.count() > MAX_ECHOES.max(2 * bot.config.writes_in_flight);
         let outage = std::mem::take(&mut retry).failures > 0;
         let late =
             std::mem::replace(&mut last, Instant::now()).elapsed() > POLL + Duration::from_secs(10);

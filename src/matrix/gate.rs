@@ -23,7 +23,7 @@ pub enum Priority {
 
 /// A reply goes first once this many more urgent writes have passed it.
 const MAX_OVERTAKEN: u32 = 4;
-/// The longest that one exposed room keeps the homeserver to itself.
+/// The longest that a rush keeps the homeserver to itself.
 const MAX_RUSH: Duration = Duration::from_secs(1);
 /// After a 429, writes go one at a time for this long, so that the few allowed go in order.
 const CAUTION: Duration = Duration::from_secs(30);
@@ -79,7 +79,7 @@ pub struct Permit {
     gate: Gate,
 }
 
-/// While this lives, other rooms' writes wait, so that an exposed room's are not slowed by them.
+/// While this lives, only urgent writes go, so that an exposed room or a sync is not slowed.
 #[derive(Debug)]
 pub struct Rush {
     gate: Gate,
