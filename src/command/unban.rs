@@ -7,8 +7,8 @@ use crate::engine::authoring;
 use crate::engine::prompts::Choice;
 use crate::engine::{account, lists, sanction};
 use crate::host::Host;
+use crate::plan::explain;
 use crate::plan::sanction::{Sanction, Target};
-use crate::plan::{Standing, explain};
 use crate::policy::{Entity, Kind, Rule};
 use crate::render::{self, Line, Message, count, few, say};
 use crate::room::{BannedBy, Membership};
@@ -47,9 +47,7 @@ pub(super) async fn unban(mut call: Call) -> Outcome {
     let remaining: Vec<_> = matching()
         .into_iter()
         .filter(|rule| !is_exempt && !bot.world().settings.list(&rule.list).report_only)
-        .filter(|rule| {
-            matches!(bot.world().standing(&rule.entity), Standing::Applies | Standing::Held(_))
-        })
+        .filter(|rule| bot.world().standing(&rule.entity).keeps_bans())
         .collect();
     let is_free = remaining.is_empty() && kind == Kind::User;
     let bans = |by: BannedBy| if is_free { banned(&call, &entity, by) } else { Vec::new() };

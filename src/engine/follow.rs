@@ -35,7 +35,7 @@ pub async fn begin(bot: &Bot) -> Result<String, Error> {
                 bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
                 if since.is_none() {
                     // However soon this run ends, the next one misses nothing from here on.
-                    bot.store.put(Table::Meta, "position", &(&bot.management, &batch.next));
+                    store_position(bot, &batch.next);
                     bot.store.flush().await;
                 }
                 let arrival = if since.is_some() { Arrival::Backlog } else { Arrival::History };
@@ -309,6 +309,10 @@ pub fn save_position(bot: &Bot) {
     if bot.inbox.is_empty()
         && let Some(token) = bot.inbox.position.take()
     {
-        bot.store.put(Table::Meta, "position", &(&bot.management, token));
+        store_position(bot, &token);
     }
+}
+
+fn store_position(bot: &Bot, token: &str) {
+    bot.store.put(Table::Meta, "position", &(&bot.management, token));
 }

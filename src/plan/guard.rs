@@ -42,6 +42,11 @@ impl Standing {
         *self == Self::Applies
     }
 
+    /// A hold lifts nothing, so a held rule keeps its bans as one that applies does.
+    pub fn keeps_bans(&self) -> bool {
+        self.applies() || self.is_held()
+    }
+
     pub fn is_held(&self) -> bool {
         matches!(self, Self::Held(_))
     }

@@ -86,11 +86,10 @@ pub(super) fn judge(
 
 /// A hold lifts nothing, and neither does a list that could not be read.
 fn still_banned(world: &World, room: &Room, kind: Kind, name: &str) -> bool {
-    let standing = |rule: &&Arc<Rule>| {
-        let standing = world.standing(&rule.entity);
-        standing.applies() || standing.is_held()
-    };
-    world.rules_for(kind, name, &room.id).iter().any(standing)
+    world
+        .rules_for(kind, name, &room.id)
+        .iter()
+        .any(|rule| world.standing(&rule.entity).keeps_bans())
         || (world.is_blind(kind, &room.id) && world.exemption(kind, name).is_none())
 }
 

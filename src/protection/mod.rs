@@ -52,7 +52,6 @@ pub trait Protection {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict>;
 }
 
-/// By Svalinn's name or another bot's.
 impl Declaration {
     /// Its place in `ALL`.
     pub fn index(&self) -> usize {
@@ -60,6 +59,7 @@ impl Declaration {
     }
 }
 
+/// By Svalinn's name or another bot's.
 pub fn find(name: &str) -> Option<&'static Declaration> {
     let plain = |name: &str| name.to_lowercase().replace(['-', '_', ' '], "");
     ALL.into_iter().find(|one| {

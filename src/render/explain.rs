@@ -21,22 +21,26 @@ pub fn remark(world: &World, outcome: &Outcome) -> Option<Line> {
     })
 }
 
+fn until(world: &World, found: &Rule) -> Option<Line> {
+    let expiry = world.settings.expiries.get(&Expiry::key(&found.list, &found.entity));
+    expiry.map(|expiry| say!("until {}", expiry.at))
+}
+
 /// A rule, with a word on its fate if it does not simply apply.
 pub fn rule_in_short(world: &World, found: &Rule) -> Line {
     let fate =
         remark(world, &crate::plan::explain::outcome(world, found, found.entity.text(), None));
-    let expiry = world.settings.expiries.get(&Expiry::key(&found.list, &found.entity));
-    let until = expiry.map_or_else(Line::default, |expiry| say!("until {}", expiry.at));
-    rule(world, found).then(until).then(fate.map_or_else(Line::default, |fate| say!("– {}", fate)))
+    rule(world, found)
+        .then(until(world, found).unwrap_or_default())
+        .then(fate.map_or_else(Line::default, |fate| say!("– {}", fate)))
 }
 
 /// A rule with its list, author, time and fate.
 pub fn rule_in_full(world: &World, found: &Rule, outcome: &Outcome) -> Line {
-    let expiry = world.settings.expiries.get(&Expiry::key(&found.list, &found.entity));
     let parts = [
         Some(say!("{} in {}", rule(world, found), list(world, &found.list))),
         found.author.as_ref().map(|author| say!("by {} on {}", author, found.written)),
-        expiry.map(|expiry| say!("until {}", expiry.at)),
+        until(world, found),
         remark(world, outcome),
     ];
     Line::join(parts.into_iter().flatten(), ", ")
