@@ -181,7 +181,7 @@ impl Config {
                 gate_grace: values.duration("gate_grace", 10 * MINUTE)?,
                 report_poll_interval: values.duration("report_poll_interval", seconds(30))?,
             },
-            writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(24),
+            writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(36),
             prefixes,
             allow_no_prefix: values.flag("allow_no_prefix", false)?,
             redact_reasons: redact_reasons(values)?,

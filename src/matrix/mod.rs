@@ -9,6 +9,7 @@ mod crypto;
 mod error;
 mod gate;
 mod login;
+mod pace;
 mod read;
 mod sync;
 mod write;

@@ -46,9 +46,9 @@ pub struct Writer {
 impl Writer {
     pub fn new(session: Rc<Session>, monitor: Arc<Monitor>, width: usize, dry_run: bool) -> Self {
         Self {
+            gate: Gate::new(width, session.api.timeout),
             session,
             monitor,
-            gate: Gate::new(width),
             dry_run,
             management: OnceCell::new(),
             rejected: Notify::new(),
@@ -93,6 +93,7 @@ impl Writer {
             if self.dry_run && !self.is_harmless(&write) {
                 return Err(Error::DryRun);
             }
+            let sent = tokio::time::Instant::now();
             let result = Box::pin(write.send(&self.session)).await;
             self.monitor.count_write(result.as_ref().err());
             if matches!(result, Err(Error::Unauthorized)) {
@@ -115,7 +116,7 @@ impl Writer {
                 continue;
             }
             if let Some(ticket) = ticket {
-                self.gate.passed(ticket.priority());
+                self.gate.passed(ticket.priority(), sent.elapsed());
             }
             drop(permit);
             // Asking twice would make two rooms.

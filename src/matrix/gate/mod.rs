@@ -7,6 +7,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::pace::Pace;
+
 /// Most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
@@ -59,10 +61,13 @@ impl From<Priority> for Ticket {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct State {
+    pace: Pace,
     waiting: Vec<(Ticket, Rc<Notify>)>,
     in_flight: usize,
+    /// How many of those belong to a sweep.
+    sweeping: usize,
     overtaken: u32,
     paused_until: Option<Instant>,
     rushes: Vec<Instant>,
@@ -77,6 +82,7 @@ pub struct Gate {
 /// Leave to write. Dropping it frees the place.
 pub struct Permit {
     gate: Gate,
+    is_sweep: bool,
 }
 
 /// While this lives, only urgent writes go, so that an exposed room or a sync is not slowed.
@@ -90,16 +96,26 @@ pub struct Rush {
 struct Waiting<'a>(&'a Gate, Rc<Notify>);
 
 impl Gate {
-    pub fn new(width: usize) -> Self {
-        Self { width, state: Rc::default() }
+    pub fn new(width: usize, request_timeout: Duration) -> Self {
+        let state = State {
+            pace: Pace::new(width, request_timeout),
+            waiting: Vec::new(),
+            in_flight: 0,
+            sweeping: 0,
+            overtaken: 0,
+            paused_until: None,
+            rushes: Vec::new(),
+        };
+        Self { width, state: Rc::new(RefCell::new(state)) }
     }
 
     /// Only the first in line watches for its turn. The others sleep until they are first.
     fn first<'a>(&self, state: &'a State) -> Option<&'a (Ticket, Rc<Notify>)> {
+        let is_full = state.in_flight >= self.width || state.sweeping >= state.pace.width();
         let rank = |ticket: &Ticket| match ticket.priority() {
             Priority::Reply if state.overtaken >= MAX_OVERTAKEN => (Priority::ExposedAcl, true),
-            // Only the spare place is left, which the writes of a sweep cannot take.
-            Priority::Reply if state.in_flight >= self.width => (Priority::Kick, true),
+            // The places that are left are not for the writes of a sweep.
+            Priority::Reply if is_full => (Priority::Kick, true),
             priority => (priority, false),
         };
         state.waiting.iter().min_by_key(|(ticket, _)| (rank(ticket), ticket.since))
@@ -112,7 +128,7 @@ impl Gate {
     }
 
     /// `Err` with the time at which to look again, if waiting for a wake-up is not enough.
-    fn try_enter(&self, me: &Rc<Notify>) -> Result<(), Option<Instant>> {
+    fn try_enter(&self, me: &Rc<Notify>) -> Result<Permit, Option<Instant>> {
         let (mut state, now) = (self.state.borrow_mut(), Instant::now());
         let priority = match self.first(&state) {
             Some((ticket, first)) if Rc::ptr_eq(first, me) => ticket.priority(),
@@ -129,11 +145,16 @@ impl Gate {
             // One place is kept free, so that an urgent write never waits for a slow one.
             _ => self.width + usize::from(urgent),
         };
-        if state.in_flight >= width {
+        let is_sweep = priority == Priority::Acl;
+        if state.in_flight >= width || (is_sweep && state.sweeping >= state.pace.width()) {
             return Err(Some(now + CAUTION));
         }
+        if priority <= Priority::Kick {
+            state.pace.note_urgent_work();
+        }
         state.in_flight += 1;
-        Ok(())
+        state.sweeping += usize::from(is_sweep);
+        Ok(Permit { gate: self.clone(), is_sweep })
     }
 
     pub async fn enter(&self, ticket: &Ticket) -> Permit {
@@ -143,7 +164,7 @@ impl Gate {
         tokio::task::yield_now().await;
         loop {
             match self.try_enter(&waiting.1) {
-                Ok(()) => return Permit { gate: self.clone() },
+                Ok(permit) => return permit,
                 Err(Some(again)) => {
                     drop(tokio::time::timeout_at(again, waiting.1.notified()).await)
                 }
@@ -158,8 +179,11 @@ impl Gate {
     }
 
     /// Notes a write that the rate limit let through.
-    pub fn passed(&self, priority: Priority) {
+    pub fn passed(&self, priority: Priority, took: Duration) {
         let mut state = self.state.borrow_mut();
+        if priority == Priority::Acl {
+            state.pace.note_write(took);
+        }
         let reply_waits =
             state.waiting.iter().any(|(ticket, _)| ticket.priority() == Priority::Reply);
         state.overtaken =
@@ -197,7 +221,10 @@ impl Drop for Waiting<'_> {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.gate.state.borrow_mut().in_flight -= 1;
+        let mut state = self.gate.state.borrow_mut();
+        state.in_flight -= 1;
+        state.sweeping -= usize::from(self.is_sweep);
+        drop(state);
         self.gate.wake();
     }
 }
@@ -214,78 +241,4 @@ impl Drop for Rush {
 }
 
 #[cfg(test)]
-mod tests {
-    use futures_util::future::join_all;
-    use tokio::time::sleep;
-
-    use super::Priority::*;
-    use super::*;
-
-    /// Queues these writes, each taking 100 ms, and returns them with the time at which they went.
-    async fn run(gate: &Gate, writes: &[Priority]) -> Vec<(Priority, u128)> {
-        let (began, order) = (Instant::now(), RefCell::new(Vec::new()));
-        join_all(writes.iter().map(async |priority| {
-            let _permit = gate.enter(&Ticket::new(*priority)).await;
-            order.borrow_mut().push((*priority, began.elapsed().as_millis()));
-            sleep(Duration::from_millis(100)).await;
-            gate.passed(*priority);
-        }))
-        .await;
-        order.into_inner()
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn after_a_429_writes_wait_then_go_singly_by_priority() {
-        let gate = Gate::new(4);
-        gate.pause(Duration::from_secs(1));
-        let order = run(&gate, &[Summary, Redaction, Ban, Acl, Kick, ExposedAcl]).await;
-        assert_eq!(
-            order,
-            [
-                (ExposedAcl, 1000),
-                (Kick, 1100),
-                (Acl, 1200),
-                (Ban, 1300),
-                (Redaction, 1400),
-                (Summary, 1500)
-            ]
-        );
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn summaries_take_few_of_the_places() {
-        let at_once = async |priority| {
-            run(&Gate::new(16), &[priority; 20]).await.iter().filter(|(_, at)| *at == 0).count()
-        };
-        assert_eq!((at_once(Acl).await, at_once(Summary).await), (16, SUMMARIES_AT_ONCE));
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_reply_does_not_wait_for_a_sweep() {
-        assert_eq!(
-            run(&Gate::new(1), &[Acl, Acl, Reply]).await,
-            [(Acl, 0), (Reply, 0), (Acl, 100)]
-        );
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_reply_is_not_starved() {
-        let gate = Gate::new(1);
-        gate.pause(Duration::from_millis(1));
-        let order = run(&gate, &[vec![Reply], vec![Kick; 50]].concat()).await;
-        assert_eq!(
-            order.iter().position(|(priority, _)| *priority == Reply),
-            Some(MAX_OVERTAKEN as usize)
-        );
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_rush_holds_a_sweep_back_for_a_second_at_most() {
-        let gate = Gate::new(2);
-        let _rush = gate.rush();
-        assert_eq!(
-            run(&gate, &[Acl, Acl, Acl, Kick]).await,
-            [(Kick, 0), (Acl, 1000), (Acl, 1000), (Acl, 1100)]
-        );
-    }
-}
+mod tests;

@@ -1,0 +1,81 @@
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::Priority::*;
+use super::*;
+
+fn gate(width: usize) -> Gate {
+    Gate::new(width, Duration::from_secs(20))
+}
+
+/// Queues these writes, each taking 100 ms, and returns them with the time at which they went.
+async fn run(gate: &Gate, writes: &[Priority]) -> Vec<(Priority, u128)> {
+    let (began, order) = (Instant::now(), RefCell::new(Vec::new()));
+    join_all(writes.iter().map(async |priority| {
+        let _permit = gate.enter(&Ticket::new(*priority)).await;
+        order.borrow_mut().push((*priority, began.elapsed().as_millis()));
+        sleep(Duration::from_millis(100)).await;
+        gate.passed(*priority, Duration::from_millis(100));
+    }))
+    .await;
+    order.into_inner()
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_429_writes_wait_then_go_singly_by_priority() {
+    let gate = gate(4);
+    gate.pause(Duration::from_secs(1));
+    let order = run(&gate, &[Summary, Redaction, Ban, Acl, Kick, ExposedAcl]).await;
+    assert_eq!(
+        order,
+        [
+            (ExposedAcl, 1000),
+            (Kick, 1100),
+            (Acl, 1200),
+            (Ban, 1300),
+            (Redaction, 1400),
+            (Summary, 1500)
+        ]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn summaries_take_few_of_the_places() {
+    let at_once = async |priority| {
+        run(&gate(16), &[priority; 20]).await.iter().filter(|(_, at)| *at == 0).count()
+    };
+    assert_eq!((at_once(Acl).await, at_once(Summary).await), (16, SUMMARIES_AT_ONCE));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_does_not_wait_for_a_sweep() {
+    assert_eq!(run(&gate(1), &[Acl, Acl, Reply]).await, [(Acl, 0), (Reply, 0), (Acl, 100)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_kick_a_sweep_starts_narrow_and_replies_pass_it() {
+    let order = run(&gate(16), &[vec![Kick, Reply], vec![Acl; 16]].concat()).await;
+    let at_once: Vec<_> = order.iter().filter(|(_, at)| *at == 0).map(|write| write.0).collect();
+    assert_eq!(at_once, [Kick, Acl, Acl, Acl, Acl, Reply]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_is_not_starved() {
+    let gate = gate(1);
+    gate.pause(Duration::from_millis(1));
+    let order = run(&gate, &[vec![Reply], vec![Kick; 50]].concat()).await;
+    assert_eq!(
+        order.iter().position(|(priority, _)| *priority == Reply),
+        Some(MAX_OVERTAKEN as usize)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rush_holds_a_sweep_back_for_a_second_at_most() {
+    let gate = gate(2);
+    let _rush = gate.rush();
+    assert_eq!(
+        run(&gate, &[Acl, Acl, Acl, Kick]).await,
+        [(Kick, 0), (Acl, 1000), (Acl, 1000), (Acl, 1100)]
+    );
+}
