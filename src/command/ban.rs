@@ -73,10 +73,13 @@ pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>,
     let is_name = |word: &str| is_entity(word) && !word.contains('/');
     if given_reason.is_none() && found.iter().all(|reading| reading.reason.split(' ').all(is_name))
     {
-        return Err(wrong(say!(
-            "A command takes one entity. Put a `!svalinn {}` for each on a line of its own, or give a reason with `--reason`.",
-            verb
-        )));
+        let advice = say!(
+            "A command takes one entity. Put a `!svalinn {}` for each on a line of its own.",
+            call.name
+        );
+        let as_reason = (call.name == "ban")
+            .then(|| say!("If the rest is the reason, give it with `--reason`."));
+        return Err(wrong(advice.then(as_reason.unwrap_or_default())));
     }
     if found.len() == 1 {
         return Ok(Ok(found.remove(0)));

@@ -22,6 +22,8 @@ pub type Progress = Rc<RefCell<Option<Line>>>;
 pub struct Call {
     pub bot: Bot,
     pub sender: OwnedUserId,
+    /// The command's own name, whichever alias was typed.
+    pub name: &'static str,
     pub arguments: Arguments,
     /// The whole command as it was given.
     pub typed: Vec<String>,

@@ -60,9 +60,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// The protection that the next words name, and the room if they give one.
-async fn target(
-    call: &mut Call,
-) -> Result<(usize, &'static Declaration, Option<OwnedRoomId>), Refusal> {
+async fn target(call: &mut Call) -> Result<(&'static Declaration, Option<OwnedRoomId>), Refusal> {
     let word = call.word();
     // Mjolnir writes `Protection.setting`.
     let (name, setting) =
@@ -78,7 +76,7 @@ async fn target(
     if let Some(setting) = setting {
         call.arguments.words.push_front(setting.to_owned());
     }
-    Ok((protection.index(), protection, room))
+    Ok((protection, room))
 }
 
 fn state(
@@ -111,9 +109,12 @@ fn state(
     }
 }
 
-fn details(call: &Call, index: usize, room: Option<&OwnedRoomId>) -> Message {
-    let (protection, options) =
-        (ALL[index], &protect::options(&call.bot, room.map(|room| &**room))[index]);
+fn options_of(call: &Call, protection: &Declaration, room: Option<&OwnedRoomId>) -> Options {
+    protect::options(&call.bot, room.map(|room| &**room))[protection.index()].clone()
+}
+
+fn details(call: &Call, protection: &Declaration, room: Option<&OwnedRoomId>) -> Message {
+    let options = &options_of(call, protection, room);
     let item = |setting: &Setting| {
         // A list of forbidden words is not pleasant reading.
         let style =
@@ -143,8 +144,8 @@ async fn list(mut call: Call) -> Outcome {
 }
 
 async fn show(mut call: Call) -> Outcome {
-    let (index, _, room) = target(&mut call).await?;
-    done(details(&call, index, room.as_ref()))
+    let (protection, room) = target(&mut call).await?;
+    done(details(&call, protection, room.as_ref()))
 }
 
 async fn save(
@@ -173,7 +174,7 @@ async fn save(
 
 async fn set_mode(mut call: Call, mut mode: Mode) -> Outcome {
     let typed = call.arguments.words.front().cloned().unwrap_or_default();
-    let (index, protection, room) = target(&mut call).await?;
+    let (protection, room) = target(&mut call).await?;
     if let Some(extra) = call.optional() {
         return Err(wrong(say!("`{}` is not a room.", extra)));
     }
@@ -185,7 +186,7 @@ async fn set_mode(mut call: Call, mut mode: Mode) -> Outcome {
         .and_then(|(_, implied)| implied.strip_prefix("types="));
     let switched_off = mode == Mode::Off;
     if let Some(part) = part {
-        let now = protect::options(&call.bot, room.as_deref())[index].clone();
+        let now = options_of(&call, protection, room.as_ref());
         let mut types = if now.mode == Mode::Off { Vec::new() } else { now.list("types") };
         types.retain(|kind| part.split(' ').all(|named| named != kind));
         types.extend(part.split(' ').filter(|_| !switched_off).map(str::to_owned));
@@ -222,7 +223,7 @@ async fn set_mode(mut call: Call, mut mode: Mode) -> Outcome {
         .await?;
     }
     save(&call, protection, room.as_ref(), "mode", Some(json!(mode.name()))).await?;
-    done(details(&call, index, room.as_ref()))
+    done(details(&call, protection, room.as_ref()))
 }
 
 async fn enable(call: Call) -> Outcome {
@@ -244,8 +245,8 @@ async fn change(
     combine: fn(Vec<String>, Vec<String>) -> Vec<String>,
     lists_only: bool,
 ) -> Outcome {
-    let (index, protection, room) = target(&mut call).await?;
-    let Some(key) = call.optional() else { return done(details(&call, index, room.as_ref())) };
+    let (protection, room) = target(&mut call).await?;
+    let Some(key) = call.optional() else { return done(details(&call, protection, room.as_ref())) };
     let is_it = |setting: &&Setting| {
         [setting.name, setting.stored]
             .iter()
@@ -267,7 +268,7 @@ async fn change(
     let value = if !lists_only && typed == ["default"] {
         None
     } else {
-        let current = protect::options(&call.bot, room.as_deref())[index].list(setting.name);
+        let current = options_of(&call, protection, room.as_ref()).list(setting.name);
         Some(
             setting
                 .parse(&combine(current, typed))
@@ -275,7 +276,7 @@ async fn change(
         )
     };
     save(&call, protection, room.as_ref(), setting.name, value).await?;
-    done(details(&call, index, room.as_ref()))
+    done(details(&call, protection, room.as_ref()))
 }
 
 async fn set(call: Call) -> Outcome {

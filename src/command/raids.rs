@@ -198,6 +198,9 @@ fn last_raid(call: &Call) -> Result<Raid, Refusal> {
 async fn undo_raid(call: Call) -> Outcome {
     sanction::stop_undoable(&call.bot).await;
     let Raid { began, deeds, .. } = last_raid(&call)?;
+    if deeds.is_empty() {
+        return Err(failed(say!("There is nothing to undo.")));
+    }
     let outcome = take_back(&call, &deeds).await;
     if outcome.is_ok() {
         // The protections may have acted again meanwhile.

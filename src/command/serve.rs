@@ -206,6 +206,7 @@ async fn run(
             (command.run)(Call {
                 bot: bot.clone(),
                 sender: sender.to_owned(),
+                name: command.name,
                 arguments,
                 typed: words.clone(),
                 progress,

@@ -40,7 +40,7 @@ pub(super) async fn update_card(bot: &Bot) {
         state.raid.clone().filter(|_| due)
     };
     let Some(mut raid) = due else { return };
-    let choices = vec![
+    let mut choices = vec![
         Choice::new("🔨", "accounts", "ban the new accounts in every room", ["raid", "ban"]),
         Choice::new("🌐", "servers", "preview a ban of their servers", ["raid", "servers"]),
         Choice::new("🧹", "redact", "redact all that they sent", ["raid", "redact"]),
@@ -51,6 +51,8 @@ pub(super) async fn update_card(bot: &Bot) {
             ["raid", "undo"],
         ),
     ];
+    // An edit changes only what is shown, so the choice is still there if the raid goes on.
+    choices.retain(|choice| !(raid.undone && raid.card.is_some() && choice.word == "undo"));
     let (message, prompt) = (
         render::raid::raid(&bot.world(), &raid),
         Prompt { stays_open: true, ..Prompt::new(choices) },

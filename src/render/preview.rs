@@ -62,7 +62,7 @@ pub fn preview(world: &World, preview: &Preview) -> Message {
             let items = items
                 .into_iter()
                 .flatten()
-                .chain(settings.iter().map(|text| say!("have {}", text)));
+                .chain(settings.iter().map(|text| say!("change the ACL: {}", text)));
             Message::from(say!(
                 "In {} of {} ({}), this would:",
                 number,

@@ -230,7 +230,11 @@ fn a_newcomers_slips_are_caught_and_side_effects_are_told() {
     w.moderator.set_level(&room, &w.bot, 100);
     w.told("now has the power");
     w.command(&format!("watch {room}")).has("is for ban lists");
-    w.command("ban ours a.example b.example").has("takes one entity");
+    w.command("ban ours a.example b.example").has("takes one entity").has("--reason");
+    for verb in ["takedown", "unban", "preview ban"] {
+        let refusal = w.command(&format!("{verb} a.example b.example"));
+        refusal.has(&format!("!svalinn {verb} for each")).lacks("with --reason");
+    }
     w.choose(&w.command("ban a.example abuse for 7d").has("How long"), "1️⃣")
         .has("(abuse) to ours until");
     w.command("rules ours").has("a.example (abuse) until");

@@ -45,6 +45,8 @@ fn a_raid_of_fifty_accounts_ends_in_one_server_ban_and_can_be_undone() {
         w.membership(&rooms[0], &regular) == "join"
             && !chat.iter().any(|event| w.is_redacted(&rooms[0], event))
     );
+    w.told("This was undone").lacks("lift this raid");
+    w.command("raid undo").has("nothing to undo");
 }
 
 #[test]
