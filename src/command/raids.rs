@@ -197,8 +197,8 @@ fn last_raid(call: &Call) -> Result<Raid, Refusal> {
 
 async fn undo_raid(call: Call) -> Outcome {
     sanction::stop_undoable(&call.bot).await;
-    let Raid { began, deeds, .. } = last_raid(&call)?;
-    if deeds.is_empty() {
+    let Raid { began, deeds, undone, .. } = last_raid(&call)?;
+    if undone && deeds.is_empty() {
         return Err(failed(say!("There is nothing to undo.")));
     }
     let outcome = take_back(&call, &deeds).await;

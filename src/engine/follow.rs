@@ -21,7 +21,8 @@ const MAX_GAP_PAGES: usize = 10;
 /// writes wait, sync pauses this long between rounds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(150);
 
-/// With more of the bot's own ACLs than this in one round, a sweep waits for the next round.
+/// With more of the bot's own ACLs in one round than this, and than twice `writes_in_flight`, a
+/// sweep waits for the next round.
 const MAX_ECHOES: usize = 48;
 
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.

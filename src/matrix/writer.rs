@@ -116,7 +116,7 @@ impl Writer {
                 continue;
             }
             if let Some(ticket) = ticket {
-                self.gate.passed(ticket.priority(), sent.elapsed());
+                self.gate.passed(ticket.priority(), sent.elapsed(), result.is_ok());
             }
             drop(permit);
             // Asking twice would make two rooms.

@@ -70,7 +70,7 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
     match problem {
         Problem::DataFolder(cause) => {
             say!(
-                "The data folder cannot be written ({}). Bans are still enforced, but new ones may never be lifted, and a question cannot be answered: add `--yes` to the command instead. Free some space, then restart the bot.",
+                "The data folder cannot be written ({}). Bans are still enforced, but new ones may never be lifted, and questions cannot be answered: type a command in full, with `--yes` to confirm it. Free some space, then restart the bot.",
                 cause
             )
         }

@@ -30,6 +30,11 @@ const MAX_RUSH: Duration = Duration::from_secs(1);
 /// After a 429, writes go one at a time for this long, so that the few allowed go in order.
 const CAUTION: Duration = Duration::from_secs(30);
 
+/// A write that has taken this long may hang, so a narrow sweep goes on without it.
+const STUCK: Duration = Duration::from_secs(3);
+/// Places also come free as time passes, so the first in line looks this often.
+const LOOK_AGAIN: Duration = Duration::from_secs(1);
+
 /// Few enough that the homeserver stays quick to tell of the next rule.
 const SUMMARIES_AT_ONCE: usize = 4;
 
@@ -66,23 +71,43 @@ struct State {
     pace: Pace,
     waiting: Vec<(Ticket, Rc<Notify>)>,
     in_flight: usize,
-    /// How many of those belong to a sweep.
-    sweeping: usize,
+    /// When those of them began that belong to a sweep.
+    sweeping: Vec<Instant>,
     overtaken: u32,
     paused_until: Option<Instant>,
     rushes: Vec<Instant>,
 }
 
+impl State {
+    fn is_sweep_full(&self) -> bool {
+        let moving = || self.sweeping.iter().filter(|began| began.elapsed() < STUCK).count();
+        self.pace.sweep_width().is_some_and(|width| moving() >= width)
+    }
+
+    /// Only the first in line watches for its turn. The others sleep until they are first.
+    fn first(&self) -> Option<&(Ticket, Rc<Notify>)> {
+        let is_sweep_full = self.is_sweep_full();
+        let rank = |ticket: &Ticket| match ticket.priority() {
+            Priority::Reply if self.overtaken >= MAX_OVERTAKEN => (Priority::ExposedAcl, true),
+            // Only the spare place is left, which the writes of a sweep cannot take.
+            Priority::Reply if self.in_flight >= self.pace.width() => (Priority::Kick, true),
+            // Bans and redactions may have the places that a narrow sweep leaves.
+            Priority::Acl if is_sweep_full => (Priority::Redaction, true),
+            priority => (priority, false),
+        };
+        self.waiting.iter().min_by_key(|(ticket, _)| (rank(ticket), ticket.since))
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Gate {
-    width: usize,
     state: Rc<RefCell<State>>,
 }
 
 /// Leave to write. Dropping it frees the place.
 pub struct Permit {
     gate: Gate,
-    is_sweep: bool,
+    sweeping_since: Option<Instant>,
 }
 
 /// While this lives, only urgent writes go, so that an exposed room or a sync is not slowed.
@@ -101,28 +126,16 @@ impl Gate {
             pace: Pace::new(width, request_timeout),
             waiting: Vec::new(),
             in_flight: 0,
-            sweeping: 0,
+            sweeping: Vec::new(),
             overtaken: 0,
             paused_until: None,
             rushes: Vec::new(),
         };
-        Self { width, state: Rc::new(RefCell::new(state)) }
-    }
-
-    /// Only the first in line watches for its turn. The others sleep until they are first.
-    fn first<'a>(&self, state: &'a State) -> Option<&'a (Ticket, Rc<Notify>)> {
-        let is_full = state.in_flight >= self.width || state.sweeping >= state.pace.width();
-        let rank = |ticket: &Ticket| match ticket.priority() {
-            Priority::Reply if state.overtaken >= MAX_OVERTAKEN => (Priority::ExposedAcl, true),
-            // The places that are left are not for the writes of a sweep.
-            Priority::Reply if is_full => (Priority::Kick, true),
-            priority => (priority, false),
-        };
-        state.waiting.iter().min_by_key(|(ticket, _)| (rank(ticket), ticket.since))
+        Self { state: Rc::new(RefCell::new(state)) }
     }
 
     fn wake(&self) {
-        if let Some((_, wake)) = self.first(&self.state.borrow()) {
+        if let Some((_, wake)) = self.state.borrow().first() {
             wake.notify_one();
         }
     }
@@ -130,9 +143,13 @@ impl Gate {
     /// `Err` with the time at which to look again, if waiting for a wake-up is not enough.
     fn try_enter(&self, me: &Rc<Notify>) -> Result<Permit, Option<Instant>> {
         let (mut state, now) = (self.state.borrow_mut(), Instant::now());
-        let priority = match self.first(&state) {
+        let priority = match state.first() {
             Some((ticket, first)) if Rc::ptr_eq(first, me) => ticket.priority(),
-            _ => return Err(None),
+            // Time may have changed who is first.
+            first => {
+                first.inspect(|(_, first)| first.notify_one());
+                return Err(None);
+            }
         };
         let urgent = matches!(priority, Priority::ExposedAcl | Priority::Kick | Priority::Reply);
         let rush = state.rushes.iter().max().filter(|_| !urgent).copied();
@@ -141,20 +158,21 @@ impl Gate {
         }
         let width = match state.paused_until {
             Some(paused) if now < paused + CAUTION => 1,
-            _ if priority == Priority::Summary => self.width.min(SUMMARIES_AT_ONCE),
+            _ if priority == Priority::Summary => state.pace.width().min(SUMMARIES_AT_ONCE),
             // One place is kept free, so that an urgent write never waits for a slow one.
-            _ => self.width + usize::from(urgent),
+            _ => state.pace.width() + usize::from(urgent),
         };
         let is_sweep = priority == Priority::Acl;
-        if state.in_flight >= width || (is_sweep && state.sweeping >= state.pace.width()) {
-            return Err(Some(now + CAUTION));
+        if state.in_flight >= width || (is_sweep && state.is_sweep_full()) {
+            return Err(Some(now + LOOK_AGAIN));
         }
         if priority <= Priority::Kick {
             state.pace.note_urgent_work();
         }
         state.in_flight += 1;
-        state.sweeping += usize::from(is_sweep);
-        Ok(Permit { gate: self.clone(), is_sweep })
+        let sweeping_since = is_sweep.then_some(now);
+        state.sweeping.extend(sweeping_since);
+        Ok(Permit { gate: self.clone(), sweeping_since })
     }
 
     pub async fn enter(&self, ticket: &Ticket) -> Permit {
@@ -179,10 +197,10 @@ impl Gate {
     }
 
     /// Notes a write that the rate limit let through.
-    pub fn passed(&self, priority: Priority, took: Duration) {
+    pub fn passed(&self, priority: Priority, took: Duration, succeeded: bool) {
         let mut state = self.state.borrow_mut();
-        if priority == Priority::Acl {
-            state.pace.note_write(took);
+        if matches!(priority, Priority::ExposedAcl | Priority::Acl) {
+            state.pace.note_acl(took, succeeded, priority == Priority::Acl);
         }
         let reply_waits =
             state.waiting.iter().any(|(ticket, _)| ticket.priority() == Priority::Reply);
@@ -212,6 +230,12 @@ impl Gate {
     }
 }
 
+fn forget(times: &mut Vec<Instant>, time: Instant) {
+    if let Some(index) = times.iter().position(|other| *other == time) {
+        times.swap_remove(index);
+    }
+}
+
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         self.0.state.borrow_mut().waiting.retain(|(_, other)| !Rc::ptr_eq(other, &self.1));
@@ -223,7 +247,7 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.gate.state.borrow_mut();
         state.in_flight -= 1;
-        state.sweeping -= usize::from(self.is_sweep);
+        self.sweeping_since.inspect(|since| forget(&mut state.sweeping, *since));
         drop(state);
         self.gate.wake();
     }
@@ -231,11 +255,7 @@ impl Drop for Permit {
 
 impl Drop for Rush {
     fn drop(&mut self) {
-        let mut state = self.gate.state.borrow_mut();
-        if let Some(index) = state.rushes.iter().position(|until| *until == self.until) {
-            state.rushes.swap_remove(index);
-        }
-        drop(state);
+        forget(&mut self.gate.state.borrow_mut().rushes, self.until);
         self.gate.wake();
     }
 }

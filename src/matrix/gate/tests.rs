@@ -15,7 +15,7 @@ async fn run(gate: &Gate, writes: &[Priority]) -> Vec<(Priority, u128)> {
         let _permit = gate.enter(&Ticket::new(*priority)).await;
         order.borrow_mut().push((*priority, began.elapsed().as_millis()));
         sleep(Duration::from_millis(100)).await;
-        gate.passed(*priority, Duration::from_millis(100));
+        gate.passed(*priority, Duration::from_millis(100), true);
     }))
     .await;
     order.into_inner()
@@ -53,10 +53,20 @@ async fn a_reply_does_not_wait_for_a_sweep() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn after_a_kick_a_sweep_starts_narrow_and_replies_pass_it() {
-    let order = run(&gate(16), &[vec![Kick, Reply], vec![Acl; 16]].concat()).await;
+async fn after_a_kick_a_sweep_starts_narrow_and_leaves_the_rest_to_others() {
+    let order =
+        run(&gate(16), &[vec![Kick, Summary, Redaction, Ban, Reply], vec![Acl; 16]].concat()).await;
     let at_once: Vec<_> = order.iter().filter(|(_, at)| *at == 0).map(|write| write.0).collect();
-    assert_eq!(at_once, [Kick, Acl, Acl, Acl, Acl, Reply]);
+    assert_eq!(at_once, [Kick, Acl, Acl, Acl, Acl, Ban, Reply, Redaction]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn hanging_rooms_hold_a_narrow_sweep_back_only_briefly() {
+    let gate = gate(16);
+    run(&gate, &[Kick]).await;
+    let _hanging =
+        join_all([Acl; 4].map(async |priority| gate.enter(&priority.into()).await)).await;
+    assert_eq!(run(&gate, &[Acl, Ban]).await, [(Ban, 0), (Acl, 3100)]);
 }
 
 #[tokio::test(start_paused = true)]
