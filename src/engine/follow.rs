@@ -12,7 +12,7 @@ use super::inbox::{self, Arrival, Incoming};
 use super::invites;
 use super::{Bot, account, leaks, lists, load, observe, protect, read, redact, reports};
 use crate::event::{Event, kind};
-use crate::matrix::{Batch, Error, POLL, Priority, RoomUpdate};
+use crate::matrix::{Batch, Error, POLL, Priority, RoomUpdate, Rush};
 use crate::store::Table;
 use crate::time::Timestamp;
 
@@ -21,9 +21,23 @@ const MAX_GAP_PAGES: usize = 10;
 /// writes wait, sync pauses this long between rounds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(150);
 
-/// With more of the bot's own ACLs in one round than this, and than twice `writes_in_flight`, a
-/// sweep waits for the next round.
-const MAX_ECHOES: usize = 48;
+/// Sync brings every ACL back, with the one before it. A sweep that is this far ahead waits for it.
+const MAX_ECHO_BYTES: usize = 2_500_000;
+
+/// The ACLs that have been sent during this round of sync.
+#[derive(Default)]
+pub struct Unsynced {
+    bytes: usize,
+    hold: Option<Rush>,
+}
+
+pub(super) fn note_acl_sent(bot: &Bot, bytes: usize) {
+    let unsynced = &mut *bot.unsynced.borrow_mut();
+    unsynced.bytes += bytes;
+    if unsynced.bytes > MAX_ECHO_BYTES {
+        (unsynced.bytes, unsynced.hold) = (0, Some(bot.writer.rush()));
+    }
+}
 
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
 pub async fn begin(bot: &Bot) -> Result<String, Error> {
@@ -66,7 +80,7 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
             result = bot.session.sync(since.as_deref(), since.is_none(), wait) => result,
             () = bot.writer.rejected.notified() => Err(Error::Unauthorized),
         };
-        drop(catching_up);
+        drop((catching_up, bot.unsynced.take()));
         let batch = match result {
             Ok(batch) => batch,
             Err(cause) => match retry.after(bot, cause, since).await {
@@ -79,7 +93,8 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
         };
         let events = batch.rooms.iter().flat_map(|room| &room.timeline);
         let echoes = events.filter(|event| event.is_state(kind::ACL) && event.sender == bot.me);
-        is_behind = echoes.count() > MAX_ECHOES.max(2 * bot.config.writes_in_flight);
+        let sizes = echoes.filter_map(|event| event.content.raw("deny")).map(str::len);
+        is_behind = sizes.sum::<usize>() > MAX_ECHO_BYTES;
         let outage = std::mem::take(&mut retry).failures > 0;
         let late =
             std::mem::replace(&mut last, Instant::now()).elapsed() > POLL + Duration::from_secs(10);

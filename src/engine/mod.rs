@@ -98,6 +98,7 @@ pub struct Engine {
     report: RefCell<report::State>,
     reports: reports::State,
     sanctions: sanction::State,
+    unsynced: RefCell<follow::Unsynced>,
     /// Power levels and join rules are read, changed and written back, one change at a time.
     power_turn: tokio::sync::Mutex<()>,
     join_rule_turn: tokio::sync::Mutex<()>,

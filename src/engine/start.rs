@@ -83,6 +83,7 @@ pub async fn run(
         report: RefCell::default(),
         reports: reports::State::default(),
         sanctions: Default::default(),
+        unsynced: Default::default(),
         power_turn: tokio::sync::Mutex::default(),
         join_rule_turn: tokio::sync::Mutex::default(),
         expiry_turn: tokio::sync::Mutex::default(),

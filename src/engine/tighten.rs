@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::claim::Claim;
 use super::{
-    Bot, When, account, acl_log, look, observe, read, rehearsal, removals, report, summary,
+    Bot, When, account, acl_log, follow, look, observe, read, rehearsal, removals, report, summary,
 };
 use crate::acl::{Acl, Diff, Entries, Merged};
 use crate::digest::Digest;
@@ -173,6 +173,7 @@ async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
         let sent = Sent { write: write.clone(), base, draft };
         bot.progress(id).acl.sent = Some(sent.clone());
         attempt = Some(sent);
+        follow::note_acl_sent(bot, write.bytes);
         claim.commit(&write.claimed).await?;
         Some(Write::state(id, kind::ACL, "", bot.pool.borrow_mut().content_of(&write.acl)))
     });
