@@ -35,6 +35,14 @@ pub mod kind {
 #[serde(transparent)]
 pub struct Object(BTreeMap<String, Box<RawValue>>);
 
+impl PartialEq for Object {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_json() == other.to_json()
+    }
+}
+
+impl Eq for Object {}
+
 impl Object {
     /// Empty unless `value` serialises to an object.
     pub fn from(value: &impl Serialize) -> Self {
@@ -182,10 +190,14 @@ impl Event {
         self.unsigned.object("prev_content").text("membership")
     }
 
-    /// A real join, as opposed to a change of profile.
+    /// Whether the membership before this one was a join, or is not told.
+    pub fn may_continue_a_join(&self) -> bool {
+        self.previous_membership().map_or(self.unsigned.has("replaces_state"), |was| was == "join")
+    }
+
+    /// Known to be a real join, as opposed to a change of profile.
     pub fn is_join(&self) -> bool {
-        self.membership().as_deref() == Some("join")
-            && self.previous_membership().as_deref() != Some("join")
+        self.membership().as_deref() == Some("join") && !self.may_continue_a_join()
     }
 }
 

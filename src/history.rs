@@ -3,6 +3,7 @@
 use ruma::{OwnedRoomId, OwnedUserId};
 use serde::{Deserialize, Serialize};
 
+use crate::plan::act::Cause;
 use crate::policy::ListId;
 use crate::time::Timestamp;
 
@@ -11,10 +12,16 @@ use crate::time::Timestamp;
 pub enum Happening {
     Listed(ListId),
     Unlisted(ListId),
-    Acl { blocked: usize, unblocked: usize },
+    Acl {
+        blocked: usize,
+        unblocked: usize,
+    },
     Kicked,
     Banned,
     Unbanned,
+    /// A new power level, or none for the default.
+    Level(Option<i64>),
+    Redacted,
     Approved,
     Rejected,
     Exempted,
@@ -31,4 +38,7 @@ pub struct Record {
     /// The entities concerned, or the first few. Never a takedown's.
     pub names: Vec<String>,
     pub by: Option<OwnedUserId>,
+    /// Why the bot did it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
 }

@@ -34,7 +34,7 @@ impl<T> Sample<T> {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum WhyNot {
     Power(Obstacle),
     Server(String),
 }
@@ -44,7 +44,7 @@ pub enum Cause {
 pub struct Failure {
     pub room: OwnedRoomId,
     pub member: Option<(Sanction, OwnedUserId)>,
-    pub cause: Cause,
+    pub cause: WhyNot,
 }
 
 #[derive(Debug, Default)]
@@ -60,6 +60,8 @@ pub struct Outcome {
     pub member_rooms: BTreeSet<OwnedRoomId>,
     /// Whose messages are being redacted, for a takedown or a ban's reason.
     pub redacted: BTreeSet<OwnedUserId>,
+    /// The same, for those whose older messages stay.
+    pub redacted_lately: BTreeSet<OwnedUserId>,
     pub failures: Sample<Failure>,
     /// ACL changes by someone else.
     pub edits: Sample<(OwnedRoomId, OwnedUserId, Diff)>,

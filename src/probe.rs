@@ -13,18 +13,22 @@ use crate::policy::file::{self, Format};
 use crate::policy::{Entity, Entry, Kind, List, ListId, Rule};
 use crate::reference::Reference;
 use crate::render::Message;
-use crate::room::{Member, Membership, Room};
+use crate::room::{FirstJoin, Member, Membership, Room};
 use crate::time::Timestamp;
 
-/// The planner, with one list and any number of rooms.
+/// The planner, with one foreign list and any number of rooms.
 pub struct Planner {
     world: World,
     list: ListId,
     pool: Pool,
 }
 
-const JOINED: Member =
-    Member { membership: Membership::Joined, since: Timestamp(0), was_invited: false };
+const JOINED: Member = Member {
+    membership: Membership::Joined,
+    since: Timestamp(0),
+    first_join: FirstJoin::UNKNOWN,
+    was_invited: false,
+};
 
 fn user(id: &str) -> OwnedUserId {
     id.try_into().expect("a user ID")
@@ -38,7 +42,7 @@ impl Planner {
     pub fn new(rules: &[String], rooms: &[Vec<String>]) -> Self {
         let mut planner = Self {
             world: World::new(user("@bot:home.example"), Limits::default()),
-            list: ListId::file("list"),
+            list: ListId::from(&room_id(usize::MAX)),
             pool: Pool::default(),
         };
         planner.world.policy.add_list(planner.list.clone(), List::default());
@@ -50,6 +54,10 @@ impl Planner {
             .expect("a list within the limits");
         for (number, members) in rooms.iter().enumerate() {
             let mut room = Room::new(room_id(number));
+            let levels = serde_json::json!({"event_id": "$e", "sender": planner.world.me, "state_key": "",
+                "type": "m.room.power_levels", "content": {"users": {planner.world.me.as_str(): 100}}});
+            let levels = Event::parse(&levels.to_string()).expect("an event");
+            room.apply(&levels, &planner.world.me, None, &mut planner.pool);
             members
                 .iter()
                 .for_each(|member| room.members.set(user(member), Some(JOINED), &mut planner.pool));
@@ -63,6 +71,19 @@ impl Planner {
     fn entry(&self, entity: &str) -> (crate::policy::Slot, Entry) {
         let rule = Rule::new(self.list.clone(), Entity::guess(entity).expect("an entity"), "");
         (rule.slot(), Entry::Rule(rule.into()))
+    }
+
+    /// Runs the guards and budgets afresh, and plans every room in full. Returns the number of steps.
+    pub fn plan_afresh(&mut self) -> usize {
+        self.world.holds.clear();
+        self.world.review(Timestamp::now());
+        let (world, all) = (&self.world, Focus::everything());
+        world.protected_rooms().map(|room| plan(world, room, &all).members.len()).sum()
+    }
+
+    /// How many rules the list had room for.
+    pub fn rules(&self) -> usize {
+        self.world.policy.list(&self.list).map_or(0, List::len)
     }
 
     /// How many rules match a user or their server.
@@ -92,7 +113,7 @@ impl Planner {
             .expect("a list within the limits");
         let entities: Vec<Entity> =
             changes.iter().map(|change| change.rule.entity.clone()).collect();
-        self.world.review_rules(&entities, Timestamp::now());
+        self.world.review_rules(&entities, &[]);
         let focus = Focus::on(&entities);
         self.world.protected_rooms().map(|room| plan(&self.world, room, &focus).members.len()).sum()
     }
@@ -139,7 +160,7 @@ pub fn rule(text: &str) {
             "{entity:?}"
         );
         assert!(entity.is_hashed() || entity.matches(entity.text()));
-        entity.is_sweeping();
+        entity.is_wide();
     }
 }
 
@@ -174,7 +195,12 @@ pub fn acl(text: &str) {
     let Ok(content) = serde_json::from_str::<Object>(text) else { return };
     let acl = Acl::parse(&content);
     assert!(Acl::parse(&acl.content()).means_the_same(&acl));
-    let merged = merge(&acl, &Entries::default(), [&Arc::from("a.example")], MAX_CONTENT_BYTES);
+    let merged = merge(
+        &acl,
+        &Entries::default(),
+        &[Arc::<str>::from("a.example").into()],
+        MAX_CONTENT_BYTES,
+    );
     assert!(Diff::between(Some(&acl), Some(&merged.acl)).unblocked.is_empty());
     for host in ["b.example", "192.0.2.1", "[::1]"].into_iter().filter_map(Host::parse) {
         assert_eq!(merged.acl.allows(&host), acl.allows(&host));

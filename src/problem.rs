@@ -13,6 +13,8 @@ pub enum Problem {
     DataFolder(String),
     Settings(String),
     ManagementLost,
+    /// Members of the management room who may be strangers from when it was open.
+    Bystanders(Vec<OwnedUserId>),
     Acl(OwnedRoomId, Finding),
     NotInRoom(OwnedRoomId),
     RoomFailing(OwnedRoomId, String),
@@ -35,6 +37,7 @@ impl Problem {
     pub fn identity(&self) -> Self {
         match self {
             Self::RoomFailing(room, _) => Self::RoomFailing(room.clone(), String::new()),
+            Self::Bystanders(_) => Self::Bystanders(Vec::new()),
             Self::CrossSigning(_) => Self::CrossSigning(String::new()),
             Self::Unresolved(text, _) => Self::Unresolved(text.clone(), String::new()),
             Self::Unfollowed(room, _) => Self::Unfollowed(room.clone(), String::new()),

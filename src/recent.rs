@@ -27,6 +27,11 @@ impl<K: Eq + Hash, V> Recent<K, V> {
         self.young.remove(key).or_else(|| self.old.remove(key))
     }
 
+    pub fn retain(&mut self, mut keep: impl FnMut(&K, &mut V) -> bool) {
+        self.young.retain(&mut keep);
+        self.old.retain(keep);
+    }
+
     pub fn entry(&mut self, key: K) -> &mut V
     where
         V: Default,
@@ -79,7 +84,16 @@ impl<T> Default for Window<T> {
 
 impl<T> Window<T> {
     fn expire(&mut self, now: Timestamp, span: Duration) {
-        self.0.retain(|(at, _)| now.since(*at) < span);
+        // Events that were delivered late are dated before some that came earlier.
+        self.0.retain(|(at, _)| now.since(*at).max(at.since(now)) < span);
+    }
+
+    pub fn last_mut(&mut self) -> Option<&mut T> {
+        self.0.back_mut().map(|(_, item)| item)
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&T) -> bool) {
+        self.0.retain(|(_, item)| keep(item));
     }
 
     /// Adds an item, and returns whether there are now more than `limit`.

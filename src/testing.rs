@@ -9,10 +9,12 @@ use serde_json::{Value, json};
 use crate::acl::{Acl, Pool};
 use crate::event::{Event, Object, kind};
 use crate::host::Host;
+use crate::plan::act::Deed;
+use crate::plan::redaction::{self, Sweep};
 use crate::plan::{Focus, Limits, Plan, Step, World, plan};
 use crate::policy::file::Entries;
 use crate::policy::{Entity, Entry, List, ListId, Rule};
-use crate::room::{RETURN_BAN_MARK, RULE_BAN_MARK, Room};
+use crate::room::Room;
 use crate::time::{DAY, Timestamp};
 
 pub const NOW: Timestamp = Timestamp(1_800_000_000_000);
@@ -47,6 +49,14 @@ pub fn rule(list: &ListId, entity: &str) -> Rule {
     Rule::new(list.clone(), Entity::guess(entity).unwrap(), "")
 }
 
+pub fn spam(list: &ListId, entity: &str) -> Rule {
+    Rule { reason: "spam".into(), ..rule(list, entity) }
+}
+
+pub fn takedown(list: &ListId, entity: &str) -> Rule {
+    Rule { takedown: true, ..rule(list, entity) }
+}
+
 pub fn entries(rules: impl IntoIterator<Item = Rule>) -> Entries {
     rules.into_iter().map(|rule| (rule.slot(), Entry::Rule(rule.into()))).collect()
 }
@@ -66,13 +76,18 @@ pub fn state(sender: &str, kind: &str, key: &str, content: Value) -> Event {
 pub struct Scene {
     pub world: World,
     pub room: OwnedRoomId,
+    pub now: Timestamp,
 }
 
 impl Scene {
     pub fn new() -> Self {
-        let mut scene =
-            Self { world: World::new(user(BOT), Limits::default()), room: room_id("control") };
+        let mut scene = Self {
+            world: World::new(user(BOT), Limits::default()),
+            room: room_id("control"),
+            now: NOW,
+        };
         scene.world.management = Some(scene.add_room("control"));
+        scene.membership(MODERATOR, MODERATOR, json!({"membership": "invite"}));
         scene.join(MODERATOR);
         scene.add_room("room");
         scene.world.protected.insert(scene.room.clone());
@@ -83,7 +98,8 @@ impl Scene {
     /// Makes a room, and makes it the one that the other methods act on.
     pub fn add_room(&mut self, name: &str) -> OwnedRoomId {
         self.room = room_id(name);
-        self.world.rooms.insert(self.room.clone(), Room::new(self.room.clone()));
+        let blank = if name == "control" { Room::management } else { Room::new };
+        self.world.rooms.insert(self.room.clone(), blank(self.room.clone()));
         self.put(MODERATOR, kind::NAME, json!({"name": name}));
         self.put(MODERATOR, kind::POWER_LEVELS, json!({"users": {BOT: 100}}));
         self.join(BOT);
@@ -100,15 +116,42 @@ impl Scene {
     }
 
     pub fn put(&mut self, sender: &str, kind: &str, content: Value) {
-        self.apply(&state(sender, kind, "", content), NOW);
+        self.apply(&state(sender, kind, "", content), self.now);
     }
 
     pub fn membership(&mut self, sender: &str, user: &str, content: Value) {
-        self.apply(&state(sender, kind::MEMBER, user, content), NOW);
+        self.apply(&state(sender, kind::MEMBER, user, content), self.now);
     }
 
     pub fn join(&mut self, user: &str) {
         self.membership(user, user, json!({"membership": "join"}));
+    }
+
+    pub fn leave(&mut self, user: &str) {
+        self.membership(user, user, json!({"membership": "leave"}));
+    }
+
+    /// Takes in an event as a reading of the room's state gives it.
+    pub fn read(&mut self, event: &Event) {
+        let room = self.world.rooms.get_mut(&self.room).unwrap();
+        room.apply(event, &self.world.me, None, &mut Pool::default());
+    }
+
+    /// Adds rules to a list as the engine does, and returns the sweeps of those who have gone.
+    pub fn publish(&mut self, id: &ListId, rules: impl IntoIterator<Item = Rule>) -> Vec<Sweep> {
+        if self.world.policy.list(id).is_none() {
+            self.set_list(id, []);
+        }
+        self.world.set_clock(self.now);
+        let updates = entries(rules).into_iter();
+        let changes: Vec<_> = updates
+            .flat_map(|entry| self.world.policy.update(id, entry, Some(self.now)).unwrap())
+            .collect();
+        let entities: Vec<_> = changes.iter().map(|change| change.rule.entity.clone()).collect();
+        let added = changes.iter().filter(|change| change.added).map(|change| &change.rule);
+        let redacting = redaction::redacting(&self.world, added);
+        self.world.review_rules(&entities, &redacting);
+        redaction::of_the_gone(&self.world, &redacting).into_iter().collect()
     }
 
     pub fn join_long_ago(&mut self, user: &str) {
@@ -120,8 +163,8 @@ impl Scene {
 
     pub fn set_list(&mut self, id: &ListId, rules: impl IntoIterator<Item = Rule>) {
         self.world.policy.add_list(id.clone(), List::default());
-        self.world.policy.replace(id, entries(rules), NOW).unwrap();
-        self.world.review(NOW);
+        self.world.policy.replace(id, entries(rules), self.now).unwrap();
+        self.world.review(self.now);
     }
 
     /// Makes these the rules of the list `a`.
@@ -131,7 +174,7 @@ impl Scene {
     }
 
     pub fn plan(&mut self) -> Plan {
-        self.world.review(NOW);
+        self.world.review(self.now);
         plan(&self.world, self.room(), &Focus::everything())
     }
 
@@ -139,13 +182,12 @@ impl Scene {
     pub fn run(&mut self) -> Plan {
         let plan = self.plan();
         for (user, step) in &plan.members {
-            let content = match step {
-                Step::Kick | Step::Unban => json!({"membership": "leave"}),
-                Step::Ban(_) => json!({"membership": "ban", "reason": RULE_BAN_MARK}),
-                Step::BanReturner => json!({"membership": "ban", "reason": RETURN_BAN_MARK}),
-                Step::Cannot(..) | Step::Report(_) => continue,
-            };
-            self.membership(BOT, user.as_str(), content);
+            if let Step::Do(act, _) = step
+                && let Deed::Member { change, reason, .. } = act.deed()
+            {
+                let content = json!({"membership": change.membership(), "reason": reason});
+                self.membership(BOT, user.as_str(), content);
+            }
         }
         if let Some(servers) = &plan.servers {
             let mut ledger = servers.ledger.clone();

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub use diff::Diff;
 pub use entries::Entries;
-pub use merge::{MAX_CONTENT_BYTES, Merged, merge};
+pub use merge::{MAX_CONTENT_BYTES, Merged, Wanted, merge};
 pub use pool::Pool;
 use serde::{Serialize, Serializer};
 use serde_json::json;

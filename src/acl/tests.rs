@@ -43,7 +43,7 @@ fn a_merge_keeps_all_that_is_the_rooms_own() {
     let base = acl(
         json!({"allow": ["*.example", 1], "deny": ["Own.example:80", null, "old.example"], "x": [1]}),
     );
-    let wanted = ["new.example".into()];
+    let wanted = [Arc::<str>::from("new.example").into()];
     let merged = merge(&base, &vec!["old.example".into()].into(), &wanted, MAX_CONTENT_BYTES);
     let expected = json!({"allow": ["*.example", 1], "deny": ["Own.example:80", "new.example", null], "x": [1]});
     assert_eq!(serde_json::to_value(&merged.acl).unwrap(), expected);

@@ -22,7 +22,7 @@ const VERSION: u64 = 1;
 const MAX_BYTES: u64 = 1 << 30;
 const TABLES: [Table; 4] = [Table::History, Table::Rooms, Table::Blobs, Table::Lists];
 /// What is kept of `Table::Meta`. The rest belongs to one device or one run.
-const META: [&str; 2] = ["holds", "former_takedowns"];
+const META: [&str; 4] = ["holds", "former_takedowns", "budgets", "inherited"];
 
 #[derive(Serialize, Deserialize)]
 struct Backup {

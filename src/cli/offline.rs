@@ -14,9 +14,9 @@ use crate::input::{read_list, read_text};
 use crate::plan::preview::{Effect, Preview};
 use crate::plan::{self, Finding, Focus, Limits, World};
 use crate::policy::file::Entries;
-use crate::policy::{Entity, Entry, List, ListId};
+use crate::policy::{Entity, Entry, List, ListId, Policy};
 use crate::problem::missing_powers;
-use crate::render::{self, Message, count};
+use crate::render::{self, Message, count, few, say};
 use crate::room::Room;
 use crate::time::Timestamp;
 
@@ -55,10 +55,11 @@ pub fn check(config: &Config) -> Result<(), Failure> {
                     path.display(),
                     count(entries.values().filter_map(Entry::rule).count(), "rule").plain()
                 ))?;
-                for entry in entries.values() {
-                    if let Entry::Mistyped(text, why) = entry {
-                        print(&format!("  left out: {text:?} {why}"))?;
-                    }
+                let (mut policy, id) = (Policy::default(), ListId::file(&path.to_string_lossy()));
+                policy.add_list(id.clone(), List::default());
+                policy.replace(&id, entries, Timestamp::now())?;
+                for (text, why) in policy.list(&id).into_iter().flat_map(List::mistyped) {
+                    print(&format!("  left out: {text:?} {why}"))?;
                 }
             }
             Err(fault) => faults.push(fault.to_string()),
@@ -112,6 +113,9 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         world.policy.replace(&file, list(path)?, now)?;
     }
     world.review(now);
+    let excess = world.policy.lists().values().flat_map(List::excess);
+    let excess: Vec<_> =
+        excess.map(|(text, why)| say!("`{}` {}.", text, why.to_string())).collect();
     let Some(room) = world.rooms.get(&id) else { return Ok(()) };
     let plan = plan::plan(&world, room, &Focus::everything());
     let held: Vec<Entity> = world.holds.keys().cloned().collect();
@@ -119,6 +123,9 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         plan.servers.iter().flat_map(|servers| servers.findings.clone()).collect();
     let mut warnings: Vec<_> = findings.iter().map(render::problem::finding).collect();
     warnings.push(render::problem::promote(&world, &missing_powers(&world, room)));
+    if !excess.is_empty() {
+        warnings.push(say!("Left out: {}", few(excess)));
+    }
     let stranded = plan
         .servers
         .as_ref()
@@ -136,7 +143,7 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         );
     }
     let effect = Effect::of(&world, room, &plan);
-    let stopped = held.iter().map(|entity| json!({"entity": render::entity(&world, entity).plain(), "why": render::guard::standing(&world.standing(entity)).plain()}));
+    let stopped = held.iter().map(|entity| json!({"entity": render::rule_entity(&world, entity).plain(), "why": render::guard::standing(&world.standing(entity)).plain()}));
     let output = json!({
         "version": 1,
         "room": id,
@@ -146,6 +153,7 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         "kick": effect.kicked,
         "ban": effect.banned,
         "unban": effect.unbanned,
+        "redact": effect.redacted.keys().collect::<Vec<_>>(),
         "out_of_reach": effect.stuck,
         "enforced_on_sight": plan.servers.as_ref().map_or(0, |servers| servers.left_out),
         "stopped": stopped.collect::<Vec<_>>(),

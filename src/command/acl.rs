@@ -278,7 +278,7 @@ async fn deny(mut call: Call) -> Outcome {
         call.bot.world().ledgers.get(&room).map(|ledger| ledger.owned.clone()).unwrap_or_default();
     let taken_over =
         owned.contains(entity.text()).then(|| owned.filter(|entry| entry != &**entity.text()));
-    let worry = entity.is_sweeping().then(|| guard::concern(&Concern::Sweeping));
+    let worry = entity.is_wide().then(|| guard::concern(&Concern::Wide));
     edit(
         &call,
         &room,

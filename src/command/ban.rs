@@ -10,7 +10,7 @@ use super::{Command, Outcome, Refusal, Reply, command, done, failed};
 use crate::engine::account;
 use crate::engine::authoring;
 use crate::engine::prompts::Choice;
-use crate::plan::preview::{self, Preview};
+use crate::plan::preview::{self, Preview, Source};
 use crate::plan::{Standing, explain};
 use crate::policy::{Entry, Kind, ListId, Rule};
 use crate::render::{self, Line, Message, guard, say};
@@ -151,8 +151,7 @@ fn ask_how_long(call: &Call, reading: &Reading) -> Option<Reply> {
 
 /// A redaction cannot be undone, so whoever bans should know of it.
 pub fn redaction_warning(call: &Call, rule: &Rule) -> Option<Line> {
-    let by_reason =
-        rule.entity.kind() == Kind::User && call.bot.config.redact_reasons.is_match(&*rule.reason);
+    let by_reason = !rule.takedown && call.bot.world().policy.redacts(rule);
     by_reason.then(|| say!("For that reason, their messages are redacted too (`redact_reasons`)."))
 }
 
@@ -181,11 +180,10 @@ pub fn preview_rules(
     rules: &[Rule],
     approved: bool,
 ) -> Result<Preview, Refusal> {
-    let scope = call.bot.world().settings.list(list).clone();
     let entries =
         rules.iter().map(|rule| (rule.slot(), Entry::Rule(rule.clone().into()))).collect();
     let preview =
-        preview::rules(&mut call.bot.world_mut(), scope, entries, approved, Timestamp::now());
+        preview::rules(&mut call.bot.world_mut(), list, entries, Source::Order { approved });
     preview.map_err(|why| failed(Line::text(why.to_string())))
 }
 
@@ -289,6 +287,9 @@ async fn ban(mut call: Call) -> Outcome {
     );
     if let Some(refused) = stopped.filter(|stopped| stopped.standing == Standing::Refused) {
         return Err(failed(say!("Nothing was written.").then(guard::stopped(refused))));
+    }
+    if preview.excess > 0 {
+        return Err(failed(effects));
     }
     call.for_real(effects.clone())?;
     let is_risky = stopped.is_some() || preview.rooms.values().any(|effect| effect.loses_voucher);

@@ -11,10 +11,12 @@ use super::{Outcome, Refusal, Reply, failed};
 use crate::engine::Bot;
 use crate::engine::prompts::Choice;
 use crate::matrix::Error;
+use crate::plan::act::Cause;
+use crate::plan::sanction::{Request, Sanction};
 use crate::policy::{Entity, Kind, ListId};
 use crate::reference::{Reference, RoomRef};
 use crate::render::{self, Line, Message, few, say};
-use crate::time::{DAY, parse_span};
+use crate::time::{DAY, Timestamp, parse_span};
 
 /// How far a command has got. Setting it marks the work as long.
 pub type Progress = Rc<RefCell<Option<Line>>>;
@@ -22,6 +24,8 @@ pub type Progress = Rc<RefCell<Option<Line>>>;
 pub struct Call {
     pub bot: Bot,
     pub sender: OwnedUserId,
+    /// When they sent it.
+    pub sent: Timestamp,
     /// The command's own name, whichever alias was typed.
     pub name: &'static str,
     pub arguments: Arguments,
@@ -84,6 +88,15 @@ impl Call {
 
     pub fn duration_flag(&self) -> Result<Option<Duration>, Refusal> {
         self.flag("for").map(span).transpose()
+    }
+
+    /// The cause of whatever this command does.
+    pub fn order(&self) -> Cause {
+        Cause::Order(self.sender.clone())
+    }
+
+    pub fn request(&self, sanction: Sanction, reason: &str) -> Request {
+        Request::new(sanction, reason, self.order())
     }
 
     pub fn working(&self, line: Line) {
@@ -177,6 +190,17 @@ impl Call {
             Some(word) => Ok(vec![self.protected(&word).await?]),
             None => Ok(self.all_rooms()),
         }
+    }
+
+    /// Like `room_or_all`, for what could change who is a moderator. The management room counts
+    /// only if it is named, and the line says that it was left out.
+    pub async fn rooms_but_management(
+        &mut self,
+    ) -> Result<(Vec<OwnedRoomId>, Option<Line>), Refusal> {
+        let is_all = self.arguments.words.front().is_none_or(|it| it.eq_ignore_ascii_case("all"));
+        let mut rooms = self.room_or_all().await?;
+        let spared = rooms.extract_if(.., |room| is_all && *room == self.bot.management).count();
+        Ok((rooms, (spared > 0).then(|| say!("The management room is left alone."))))
     }
 
     /// The watched list that a word names, by shortcode, file, ID, alias or link.

@@ -1,14 +1,14 @@
 //! What the guards hold.
 
 use super::call::Call;
-use super::{Command, Outcome, Refusal, command, done, failed};
-use crate::engine::{account, attention, gate, lists};
+use super::{Command, Outcome, Refusal, Reply, command, done, failed};
+use crate::engine::{account, attention, budgets, gate, lists};
 use crate::history::Happening;
-use crate::plan::Standing;
-use crate::policy::Entity;
+use crate::plan::{Concern, Standing};
+use crate::policy::{Entity, ListId};
 use crate::reference::RoomRef;
-use crate::render::{Line, Message, count, guard, say};
-use crate::settings::Subject;
+use crate::render::{self, Line, Message, count, guard, say};
+use crate::settings::{ListSettings, Subject};
 use crate::time::Timestamp;
 
 pub const COMMANDS: &[Command] = &[
@@ -21,7 +21,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "approve",
         "<code|entity|room|list>",
-        "Lets something held go ahead. For a rule, that covers its entity only.",
+        "Lets something held go ahead. For a rule, that covers its entity only. For a list, it covers the members that the bot has shown to wait.",
         approve
     ),
     command!(
@@ -42,12 +42,16 @@ fn rejected(call: &Call) -> Vec<Subject> {
         .iter()
         .filter(|(_, list)| list.kept() > 0)
         .map(|(id, _)| Subject::Loss(id.clone()));
-    decisions.map(|(subject, _)| subject.clone()).chain(kept).collect()
+    let spared = world.budgets.rejected().map(|(id, _)| Subject::Budget(id.clone()));
+    decisions.map(|(subject, _)| subject.clone()).chain(kept).chain(spared).collect()
 }
 
 fn title(call: &Call, subject: &Subject) -> Line {
     match subject {
-        Subject::Rule(entity) => say!("the rule for {}", call.show_entity(entity)),
+        Subject::Rule(entity) => {
+            say!("the rule for {}", render::rule_entity(&call.bot.world(), entity))
+        }
+        Subject::Budget(list) => say!("what {} would do past its budget", call.show_list(list)),
         Subject::Stranded(room) => say!("kicking the stranded members of {}", call.show_room(room)),
         Subject::Loss(list) => say!("lifting the rules that {} lost", call.show_list(list)),
         Subject::Successor(room) => say!("watching {}", call.show_room(room)),
@@ -55,9 +59,23 @@ fn title(call: &Call, subject: &Subject) -> Line {
     }
 }
 
+/// What waits for a list's budget. The reply that this goes into is the last word on it.
+fn show_budget(call: &Call, list: &ListId) -> Option<Line> {
+    let world = &mut *call.bot.world_mut();
+    let waiting = world.budgets.waiting_for(list)?.clone();
+    world.budgets.show(list, &waiting, Timestamp::now());
+    Some(guard::over_budget(world, list, &waiting))
+}
+
 async fn held(call: Call) -> Outcome {
     const SHOWN: usize = 15;
-    let (open, world, now) = (attention::held(&call.bot), call.bot.world(), Timestamp::now());
+    let (open, now) = (attention::held(&call.bot), Timestamp::now());
+    for (subject, _) in open.iter().take(SHOWN) {
+        if let Subject::Budget(list) = subject {
+            show_budget(&call, list);
+        }
+    }
+    let world = call.bot.world();
     let waiting = open.iter().take(SHOWN).map(|(subject, number)| {
         guard::subject(&world, subject, *number, now).then(guard::how_to_decide(subject))
     });
@@ -74,42 +92,56 @@ async fn held(call: Call) -> Outcome {
         .list_of(waiting, open.len())
         .section(
             say!("Refused, as they match the bot or its server:"),
-            refused.map(|entity| call.show_entity(entity)),
+            refused.map(|entity| render::rule_entity(&world, entity)),
         )
         .section(say!("Rejected:"), rejected),
     )
 }
 
-async fn find(call: &Call, word: &str, approving: bool) -> Result<Subject, Refusal> {
+/// What a word names. A list stands for all the members that it has waiting, by its budget or
+/// because one of its rules alone would remove too many.
+async fn find(call: &Call, word: &str, approving: bool) -> Result<Vec<Subject>, Refusal> {
     let mut known: Vec<Subject> = attention::held(&call.bot)
         .into_iter()
         .map(|(subject, _)| subject)
         .chain(rejected(call))
         .collect();
+    known.sort();
     known.dedup();
     let list = call.find_list(word).await?;
     let room = if RoomRef::parse(word).is_some() { call.room(word).await.ok() } else { None };
     let entity = call.entity(word, None).await.ok();
+    let world = call.bot.world();
+    let is_lists = |subject: &Subject| match subject {
+        Subject::Budget(id) => Some(id) == list.as_ref(),
+        Subject::Rule(held) => {
+            world.standing(held) == Standing::Held(Concern::Crowd)
+                && world.policy.naming(held).iter().any(|rule| Some(&rule.list) == list.as_ref())
+                && attention::was_asked(&call.bot, subject)
+        }
+        _ => false,
+    };
     known.retain(|subject| {
-        subject.code().eq_ignore_ascii_case(word)
+        is_lists(subject)
+            || subject.code().eq_ignore_ascii_case(word)
             || match subject {
                 Subject::Rule(held) => {
                     Some(held) == entity.as_ref()
                         || Some(held) == entity.as_ref().and_then(Entity::to_hash).as_ref()
                 }
-                Subject::Loss(id) => Some(id) == list.as_ref(),
+                Subject::Loss(id) | Subject::Budget(id) => Some(id) == list.as_ref(),
                 Subject::Stranded(id) | Subject::Successor(id) | Subject::Gate(id) => {
                     Some(id) == room.as_ref()
                 }
             }
     });
-    let world = call.bot.world();
     match (known.as_slice(), entity.filter(|entity| !world.policy.naming(entity).is_empty())) {
-        ([only], _) => Ok(only.clone()),
+        ([_], _) => Ok(known),
+        ([_, ..], _) if known.iter().all(is_lists) => Ok(known),
         ([], Some(entity)) if world.standing(&entity) == Standing::Refused => Err(failed(say!(
             "That rule matches the bot or its server. It is never applied, and cannot be approved."
         ))),
-        ([], Some(entity)) if !approving => Ok(Subject::Rule(entity)),
+        ([], Some(entity)) if !approving => Ok(vec![Subject::Rule(entity)]),
         ([], _) => {
             Err(failed(say!("Nothing called `{}` is held. `!svalinn held` lists what is.", word)))
         }
@@ -119,9 +151,36 @@ async fn find(call: &Call, word: &str, approving: bool) -> Result<Subject, Refus
 
 async fn decide(mut call: Call, approved: bool) -> Outcome {
     let word = call.word();
-    let (subject, bot) = (find(&call, &word, approved).await?, call.bot.clone());
-    let title = title(&call, &subject);
+    let (mut subjects, mut message) = (find(&call, &word, approved).await?, Message::default());
+    // A budget goes first, as deciding on a rule can add to what waits for it.
+    subjects.reverse();
+    for subject in subjects {
+        match decide_one(&mut call, subject, approved).await? {
+            Reply::Done(done) => message = message.then(done),
+            question => return Ok(question),
+        }
+    }
+    done(message)
+}
+
+async fn decide_one(call: &mut Call, subject: Subject, approved: bool) -> Outcome {
+    let (bot, mut title, mut rest) = (call.bot.clone(), title(call, &subject), Line::default());
     match &subject {
+        Subject::Budget(list) => {
+            let decided = budgets::decide(&bot, list, approved, call.sent).await;
+            if decided.is_empty() {
+                let nothing = || failed(say!("Nothing waits for {}.", call.show_list(list)));
+                return call.confirm(show_budget(call, list).ok_or_else(nothing)?);
+            }
+            title = say!(
+                "that {} would {}",
+                call.show_list(list),
+                guard::wishes(&bot.world(), &decided)
+            );
+            if let Some(more) = bot.world().budgets.waiting_for(list) {
+                rest = say!("{} more came after the question, and still wait.", more.len());
+            }
+        }
         Subject::Loss(list) => {
             lists::edit_lost(&bot, list, |policy| policy.decide_loss(list, approved)).await
         }
@@ -141,18 +200,21 @@ async fn decide(mut call: Call, approved: bool) -> Outcome {
                 settings.decisions.remove(&subject);
                 settings.lists.extend(
                     old.and_then(|old| settings.lists.get(&old).cloned())
-                        .map(|scope| (new.into(), scope)),
+                        .map(|scope| (new.into(), ListSettings { trusted: false, ..scope })),
                 );
             })
             .await?;
             call.arguments.words.push_back(RoomRef::new(new, via).link());
-            call.arguments.confirmed = true;
+
             if bot.world().settings.list(&new.into()).report_only {
                 call.arguments.flags.insert("report-only", String::new());
             }
-            return super::lists::watch(call).await;
+            return super::lists::watch_next(call).await;
         }
         _ => {
+            if let (Subject::Rule(entity), true) = (&subject, approved) {
+                bot.world_mut().approve_reach(entity);
+            }
             account::change(&bot, |settings| {
                 settings.decide(subject.clone(), approved, call.sender.clone(), Timestamp::now())
             })
@@ -160,8 +222,10 @@ async fn decide(mut call: Call, approved: bool) -> Outcome {
         }
     }
     let (room, name) = match &subject {
-        Subject::Rule(entity) => (None, Some(entity.to_string())),
-        Subject::Loss(list) => (list.room(), None),
+        Subject::Rule(entity) => {
+            (None, (!bot.world().is_secret(entity)).then(|| entity.to_string()))
+        }
+        Subject::Loss(list) | Subject::Budget(list) => (list.room(), None),
         Subject::Stranded(room) | Subject::Successor(room) | Subject::Gate(room) => {
             (Some(room.clone()), None)
         }
@@ -172,7 +236,7 @@ async fn decide(mut call: Call, approved: bool) -> Outcome {
         name,
         Some(&call.sender),
     );
-    done(say!("{} {}.", if approved { "Approved" } else { "Rejected" }, title))
+    done(say!("{} {}.", if approved { "Approved" } else { "Rejected" }, title).then(rest))
 }
 
 async fn approve(call: Call) -> Outcome {

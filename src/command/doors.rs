@@ -25,7 +25,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "lockdown",
         "[room|all] [--for <time>]",
-        "Makes rooms invite-only, and remembers their join rules.",
+        "Makes rooms invite-only, and remembers their join rules. It leaves the management room alone.",
         lock
     ),
     command!("unlock", "[room|all]", "Puts back the join rules from before a lockdown.", unlock),
@@ -125,13 +125,13 @@ fn rooms_line(call: &Call, start: Line, rooms: &[ruma::OwnedRoomId]) -> Line {
 }
 
 async fn lock(mut call: Call) -> Outcome {
-    let (rooms, until) =
-        (call.room_or_all().await?, call.duration_flag()?.map(|span| Timestamp::now() + span));
+    let (rooms, spared) = call.rooms_but_management().await?;
+    let until = call.duration_flag()?.map(|span| Timestamp::now() + span);
     call.for_real(say!("The bot would lock down {}.", count(rooms.len(), "room")))?;
     let (mut locked, mut closed, mut failures) = (Vec::new(), Vec::new(), Vec::new());
     for room in &rooms {
         call.working(say!("Locked down {} of {}.", locked.len(), count(rooms.len(), "room")));
-        match lockdown::lock(&call.bot, room, until).await {
+        match lockdown::lock(&call.bot, room, until, &call.order()).await {
             Ok(true) => locked.push(room.clone()),
             Ok(false) => closed.push(room.clone()),
             Err(cause) => failures.push(say!(
@@ -152,7 +152,10 @@ async fn lock(mut call: Call) -> Outcome {
     ));
     done_if(
         failures.is_empty() && !rooms.is_empty(),
-        message.lines(rooms.is_empty().then(|| say!("No room is protected."))).list(failures),
+        message
+            .lines(spared)
+            .lines(rooms.is_empty().then(|| say!("There is no room to lock down.")))
+            .list(failures),
     )
 }
 
@@ -169,7 +172,7 @@ async fn unlock(mut call: Call) -> Outcome {
     let (mut restored, mut changed, mut failures) = (Vec::new(), Vec::new(), Vec::new());
     for room in &rooms {
         call.working(say!("Unlocked {}.", count(restored.len(), "room")));
-        match lockdown::unlock(&call.bot, room).await {
+        match lockdown::unlock(&call.bot, room, &call.order()).await {
             Ok(Unlocked::Restored) => restored.push(room.clone()),
             Ok(Unlocked::ChangedSince) => changed.push(room.clone()),
             Ok(Unlocked::WasNotLocked) => {}

@@ -25,8 +25,8 @@ pub const COMMANDS: &[Command] = &[
 async fn exempt(mut call: Call) -> Outcome {
     let entity = call.named_entity().await?;
     let (reason, bot) = (call.rest().join(" ").chars().take(200).collect(), &call.bot);
-    if entity.is_sweeping() && !call.arguments.confirmed {
-        return call.confirm(say!("⚠️ {} covers all users or a whole top-level domain. Every list's bans on them would be lifted.", entity));
+    if entity.is_wide() && !call.arguments.confirmed {
+        return call.confirm(say!("⚠️ {} matches a whole top-level domain, or many ordinary names. Every list's bans on them would be lifted.", entity));
     }
     let note = Note { reason, by: call.sender.clone(), at: Timestamp::now() };
     account::change(bot, |settings| drop(settings.exemptions.insert(entity.clone(), note))).await?;

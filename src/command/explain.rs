@@ -1,5 +1,7 @@
 //! Why things are as they are, and what would happen.
 
+use ruma::{RoomId, UserId};
+
 use super::ban::{preview_rules, redaction_warning};
 use super::call::{Call, bare, wrong};
 use super::lists::preview_list;
@@ -15,7 +17,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "why",
         "<server|user> [room]",
-        "Says which rule and ACL entry block a server or user, or why none does.",
+        "Says which rule and ACL entry block a server or user, or why none does, and what caused the last acts on a user.",
         why
     ),
     command!(
@@ -59,8 +61,24 @@ pub async fn why(mut call: Call) -> Outcome {
     let host = host.ok_or_else(|| {
         wrong(say!("Name one server or user. For a glob, use `!svalinn rules matching`."))
     })?;
+    done(explanation(&call, &host, user.as_deref(), only.as_deref()))
+}
+
+/// The rules and ACLs that bear on a server or user, and the causes of the last acts on a user.
+pub fn explanation(
+    call: &Call,
+    host: &Host,
+    user: Option<&UserId>,
+    only: Option<&RoomId>,
+) -> Message {
     let world = call.bot.world();
-    done(render::explain::why(&world, &explain(&world, &host, user.as_deref(), only.as_deref())))
+    let is_about = |record: &Record| {
+        user.is_some_and(|user| record.names.iter().any(|name| name == user.as_str()))
+            && record.room.as_deref().is_some_and(|room| only.is_none_or(|only| only == room))
+    };
+    let records = call.bot.store.history().take_while(|_| user.is_some()).filter(is_about).take(5);
+    render::explain::why(&world, &explain(&world, host, user, only))
+        .section(say!("Lately").strong(), records.map(|it| render::explain::record(&world, &it)))
 }
 
 async fn matching(mut call: Call) -> Outcome {

@@ -6,22 +6,23 @@ use serde_json::json;
 use super::call::{Call, room_ref, wrong};
 use super::{Command, Outcome, Refusal, command, done, done_if, failed};
 use crate::engine::authoring;
-use crate::engine::{account, coverage, lists, load, sanction, until};
+use crate::engine::{account, budgets, coverage, lists, load, sanction, until};
 use crate::event::kind;
 use crate::matrix::{Priority, Write};
-use crate::plan::preview::{self, Preview};
+use crate::plan::preview::{self, Preview, Source};
+use crate::plan::sanction::Promotion;
 use crate::policy::{Entry, Kind, ListId};
 use crate::reference::RoomRef;
 use crate::render::{self, Line, Message, count, say};
-use crate::settings::ListSettings;
+
 use crate::settings::mjolnir::WATCHED_LISTS;
 use crate::time::{MINUTE, Timestamp};
 
 pub const COMMANDS: &[Command] = &[
     command!(
         "watch",
-        "<list> [--report-only]",
-        "Follows a ban list. Asks first if that would remove anyone.",
+        "<list> [--report-only] [--shown <code>]",
+        "Follows a ban list. Asks first if that would remove or redact anyone. Its confirmation uses `--shown`, to cover no more than it showed.",
         watch,
         "lists subscribe"
     ),
@@ -68,12 +69,11 @@ pub async fn preview_list(
     let room = room_ref(word)?;
     call.working(say!("Reading `{}`.", room.to_string()));
     let (id, reference) = coverage::join_list(&call.bot, &room).await?;
-    let (list, entries) = (ListId::from(&id), load::rules_of(&call.bot, &id).await?);
+    let (list, (entries, founder)) = (ListId::from(&id), load::rules_of(&call.bot, &id).await?);
     let size = entries.values().filter_map(Entry::rule).count();
-    let scope =
-        ListSettings { report_only: false, ..call.bot.world().settings.list(&list).clone() };
+    let is_own = founder.is_some_and(|founder| call.bot.world().is_one_of_us(&founder));
     let preview =
-        preview::rules(&mut call.bot.world_mut(), scope, entries, false, Timestamp::now());
+        preview::rules(&mut call.bot.world_mut(), &list, entries, Source::Watch { is_own });
     Ok((
         list,
         reference,
@@ -89,16 +89,23 @@ async fn start_watching(call: &Call, id: &RoomId, reference: &RoomRef) -> Result
     } else {
         crate::engine::read(bot, id, std::time::Duration::ZERO);
     }
-    Ok(until(MINUTE, || {
+    let is_read = until(MINUTE, || {
         bot.world().rooms.contains_key(id)
             && bot.world().policy.list(&list).is_some_and(|list| list.known)
     })
-    .await)
+    .await;
+    account::keep_up(bot).await;
+    Ok(is_read)
 }
 
-pub async fn watch(mut call: Call) -> Outcome {
+async fn watch(mut call: Call) -> Outcome {
+    watch_next(&mut call).await
+}
+
+/// Watches the list in the call's next word.
+pub async fn watch_next(call: &mut Call) -> Outcome {
     let word = call.word();
-    let (list, reference, size, preview) = preview_list(&call, &word).await?;
+    let (list, reference, size, preview) = preview_list(call, &word).await?;
     let (bot, report_only) = (&call.bot, call.flag("report-only").is_some());
     let Some(id) = list.room() else { return Err(call.no_such_list(&word)) };
     if size == 0 && !call.arguments.confirmed && bot.world().protected.contains(&id) {
@@ -108,18 +115,27 @@ pub async fn watch(mut call: Call) -> Outcome {
         ));
     }
     let effects = render::preview(&bot.world(), &preview);
-    if !call.arguments.confirmed && !report_only && !preview.removed().is_empty() {
-        let question =
-            say!("`{}` has {}, and watching it would remove members.", word, count(size, "rule"));
-        return Call::confirm_as(
-            Message::from(question).then(effects),
-            vec!["watch".into(), reference.link()],
+    let has_changed = call.flag("shown").is_some_and(|shown| shown != preview.stakes());
+    if (!call.arguments.confirmed || has_changed) && !report_only && preview.harms_anyone() {
+        let changed = has_changed.then(|| say!("⚠️ That has changed since you were asked."));
+        let question = say!(
+            "`{}` has {}, and watching it would remove or redact members.",
+            word,
+            count(size, "rule")
         );
+        return Call::confirm_as(
+            Message::default().lines(changed).line(question).then(effects),
+            vec!["watch".into(), reference.link(), format!("--shown={}", preview.stakes())],
+        );
+    }
+    if !report_only && !preview.needs_passes.is_empty() {
+        bot.world_mut().budgets.approve(&list, &preview.needs_passes, Timestamp::now());
+        budgets::flush(bot).await;
     }
     if report_only != bot.world().settings.list(&list).report_only {
         account::change(bot, |settings| settings.list_mut(&list).report_only = report_only).await?;
     }
-    let is_read = start_watching(&call, &id, &reference).await?;
+    let is_read = start_watching(call, &id, &reference).await?;
     let line = match is_read {
         true => say!(
             "Watching {}, with {}{}.",
@@ -132,7 +148,7 @@ pub async fn watch(mut call: Call) -> Outcome {
             call.show_list(&list)
         ),
     };
-    let shows_effects = !report_only && !call.arguments.confirmed && size > 0;
+    let shows_effects = !report_only && call.flag("shown").is_none() && size > 0;
     done_if(
         is_read,
         Message::from(line).then(if shows_effects { effects } else { Message::default() }),
@@ -230,7 +246,11 @@ async fn create(mut call: Call) -> Outcome {
     if is_first {
         account::set_default_list(bot, &shortcode).await?;
     }
-    let promoted = sanction::set_level(bot, &id, &call.sender, Some(100)).await.is_ok();
+    let promoted = {
+        let promotion = Promotion { user: &call.sender, level: 100, by: &call.sender };
+        sanction::change_levels(bot, &id, |levels| promotion.act(&bot.world(), &id, levels)).await
+            == Ok(true)
+    };
     let line = say!(
         "Made the list {} and invited you to it. Anyone can read it. Add to it with `!svalinn ban <entity> {}`.",
         call.show_room(&id),

@@ -6,13 +6,12 @@ use super::call::{Call, user, wrong};
 use super::{Command, Outcome, command, done, done_if};
 use crate::engine::sanction;
 use crate::host::Host;
-use crate::outcome::{Cause, Tally};
-use crate::plan::explain::explain;
-use crate::plan::sanction::{Sanction, Target, concern};
+use crate::outcome::{Tally, WhyNot};
+use crate::plan::sanction::{LevelRisk, Promotion, Sanction, Target, concern};
 use crate::plan::{Concern, matching};
 use crate::policy::Kind;
 use crate::render::{self, Line, Message, count, few, guard, outcome, say};
-use crate::room::{Ability, Obstacle};
+
 use crate::time::Timestamp;
 
 pub const COMMANDS: &[Command] = &[
@@ -38,10 +37,15 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "powerlevel",
         "<user> <level> [room]",
-        "Sets a power level in one protected room, or in all.",
+        "Sets a power level in one protected room, or in all but the management room. Asks first if that lowers a moderator, or cannot be taken back.",
         powerlevel
     ),
-    command!("whois", "<user>", "Shows where a user is, since when, and which rules match.", whois),
+    command!(
+        "whois",
+        "<user>",
+        "Shows where a user is, since when, which rules match, and what was done to them and why.",
+        whois
+    ),
 ];
 
 pub fn report(call: &Call, sanction: Sanction, tally: &Tally) -> Outcome {
@@ -70,12 +74,12 @@ async fn guarded(
     targets: Vec<Target>,
     sanction: Sanction,
     reason: &str,
-    is_sweeping: bool,
+    is_wide: bool,
 ) -> Outcome {
     let what = describe(call, sanction, &targets);
     call.for_real(what.clone())?;
-    let worry = concern(&call.bot.world(), &targets, Timestamp::now())
-        .or(is_sweeping.then_some(Concern::Sweeping));
+    let worry =
+        concern(&call.bot.world(), &targets, Timestamp::now()).or(is_wide.then_some(Concern::Wide));
     if let Some(worry) = worry.filter(|_| {
         !call.arguments.confirmed && sanction != Sanction::Unmute && !targets.is_empty()
     }) {
@@ -87,7 +91,7 @@ async fn guarded(
     report(
         call,
         sanction,
-        &sanction::apply_all(&call.bot, targets, sanction, reason, progress).await,
+        &sanction::apply_all(&call.bot, targets, &call.request(sanction, reason), progress).await,
     )
 }
 
@@ -110,7 +114,7 @@ async fn kick(mut call: Call) -> Outcome {
         };
         rooms.iter().filter_map(|id| world.rooms.get(id)).flat_map(in_room).collect()
     };
-    guarded(&call, targets, Sanction::Kick, &reason, entity.is_sweeping()).await
+    guarded(&call, targets, Sanction::Kick, &reason, entity.is_wide()).await
 }
 
 async fn set_muted(mut call: Call, sanction: Sanction) -> Outcome {
@@ -141,7 +145,7 @@ async fn powerlevel(mut call: Call) -> Outcome {
         .parse::<i32>()
         .map_err(|_| wrong(say!("`{}` is not a whole number.", level)))?
         .into();
-    let (rooms, bot) = (call.room_or_all().await?, &call.bot);
+    let ((rooms, spared), bot) = (call.rooms_but_management().await?, &call.bot);
     let what = say!(
         "This would give {} level {} in {}.",
         user,
@@ -149,39 +153,30 @@ async fn powerlevel(mut call: Call) -> Outcome {
         count(rooms.len(), "room")
     );
     call.for_real(what.clone())?;
-    let own_level = |room: &OwnedRoomId| {
-        bot.world().rooms.get(room).map_or(0, |room| room.power.level(&bot.me))
-    };
-    if !call.arguments.confirmed
-        && (user == bot.me || rooms.iter().any(|room| own_level(room) == level))
-    {
-        return call.confirm(say!("⚠️ The bot could not take that back.").then(what));
+    let promotion = Promotion { user: &user, level, by: &call.sender };
+    let risk = |room| bot.world().rooms.get(room).and_then(|it| promotion.risk(&bot.world(), it));
+    if let Some(risk) = rooms.iter().filter_map(risk).min().filter(|_| !call.arguments.confirmed) {
+        let warning = match risk {
+            LevelRisk::Irreversible => say!("⚠️ The bot could not take that back."),
+            LevelRisk::LowersModerator => say!("⚠️ That lowers a moderator."),
+            LevelRisk::InManagement => say!("⚠️ That can change who commands the bot."),
+        };
+        return call.confirm(warning.then(what));
     }
     let (mut changed, mut failures) = (0, Vec::new());
     for room in &rooms {
-        let check = bot.world().rooms.get(room).map(|state| {
-            match user == bot.me || state.power.level(&user) == level {
-                true => state.power.check(&bot.me, Ability::PowerLevels).map_err(Obstacle::Lacks),
-                false => state.power.check_on(&bot.me, Ability::PowerLevels, &user),
-            }
-        });
+        let check = bot.world().rooms.get(room).map(|state| promotion.check(&bot.world(), state));
+        let decide = |levels| promotion.act(&bot.world(), room, levels);
         let result = match check {
-            Some(Err(obstacle)) => Err(Cause::Power(obstacle)),
-            _ if level > own_level(room) => {
-                Err(Cause::Power(Obstacle::Lacks(crate::room::Shortfall {
-                    ability: Ability::PowerLevels,
-                    needs: level,
-                    has: own_level(room),
-                })))
-            }
-            _ => sanction::set_level(bot, room, &user, Some(level)).await,
+            Some(Err(obstacle)) => Err(WhyNot::Power(obstacle)),
+            _ => sanction::change_levels(bot, room, decide).await,
         };
         match result {
-            Ok(()) => changed += 1,
+            Ok(is_done) => changed += usize::from(is_done),
             Err(cause) => failures.push(say!(
                 "⚠️ {}: {}",
                 call.show_room(room),
-                outcome::cause(&bot.world(), &cause)
+                outcome::why_not(&bot.world(), &cause)
             )),
         }
         call.working(say!("Set it in {} of {}.", changed, count(rooms.len(), "room")));
@@ -193,7 +188,10 @@ async fn powerlevel(mut call: Call) -> Outcome {
         changed,
         count(rooms.len(), "room")
     );
-    done_if(failures.is_empty() && changed > 0, Message::from(headline).list(failures))
+    done_if(
+        failures.is_empty() && changed > 0,
+        Message::from(headline).lines(spared).list(failures),
+    )
 }
 
 async fn whois(mut call: Call) -> Outcome {
@@ -217,6 +215,7 @@ async fn whois(mut call: Call) -> Outcome {
     });
     let roles = [
         world.is_moderator(&user).then(|| say!("A moderator.")),
+        world.is_regular(&user).then(|| say!("Established.")),
         world.exemption(Kind::User, user.as_str()).map(|_| say!("Exempt.")),
     ];
     done(
@@ -224,6 +223,6 @@ async fn whois(mut call: Call) -> Outcome {
             render::name(&world, &user).then(Line::join(roles.into_iter().flatten(), " ")),
         )
         .section(say!("Joined").strong(), joined)
-        .then(render::explain::why(&world, &explain(&world, &Host::of(&user), Some(&user), None))),
+        .then(super::explain::explanation(&call, &Host::of(&user), Some(&user), None)),
     )
 }

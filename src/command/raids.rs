@@ -31,7 +31,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "since",
         "<time> <kick|ban|mute> [rooms…] [--until <moment>]",
-        "Removes whoever joined in the last `10m`, say, after a confirmation. Moderators and exempt users are spared.",
+        "Removes whoever joined in the last `10m`, say, after a confirmation. Moderators, exempt users and established members who only came back are spared.",
         since
     ),
     command!(
@@ -104,6 +104,24 @@ async fn joins(mut call: Call) -> Outcome {
     )
 }
 
+/// Takes out the established members who were in the room before `from`, and only came back.
+fn spare_returners(call: &Call, targets: &mut Vec<Target>, from: Timestamp) -> Line {
+    let world = call.bot.world();
+    let has_returned = |(room, user): &mut Target| {
+        let member = world.rooms.get(room).and_then(|room| room.members.get(user));
+        member.is_some_and(|it| it.is_established(world.now()) && it.first_join.time() < from)
+    };
+    left_alone(call, &targets.extract_if(.., has_returned).map(|(_, user)| user).collect())
+}
+
+fn left_alone(call: &Call, regulars: &BTreeSet<OwnedUserId>) -> Line {
+    let names = few(regulars.iter().map(|user| render::name(&call.bot.world(), user)));
+    match regulars.is_empty() {
+        true => Line::default(),
+        false => say!("Left alone, as they are established members: {}.", names),
+    }
+}
+
 async fn since(mut call: Call) -> Outcome {
     let (time, verb) = (call.word(), call.word().to_lowercase());
     let sanction = [Sanction::Kick, Sanction::Ban, Sanction::Mute]
@@ -128,11 +146,14 @@ async fn since(mut call: Call) -> Outcome {
         })
         .transpose()?;
     let moment = moment.unwrap_or_else(Timestamp::now);
-    let targets = joiners(&call, &rooms, moment.minus(span(&time)?), moment);
+    let mut targets = joiners(&call, &rooms, moment.minus(span(&time)?), moment);
+    let spared = spare_returners(&call, &mut targets, moment.minus(span(&time)?));
     if targets.is_empty() {
-        return done(say!("Nobody joined in that time."));
+        return done(say!("Nobody new joined in that time.").then(spared));
     }
-    let what = Message::from(describe(&call, sanction, &targets)).then(by_server(&call, &targets));
+    let what = Message::from(describe(&call, sanction, &targets))
+        .then(by_server(&call, &targets))
+        .line(spared);
     call.for_real(what.clone())?;
     if !call.arguments.confirmed {
         return Call::confirm_as(
@@ -152,12 +173,12 @@ async fn since(mut call: Call) -> Outcome {
 
 async fn act(call: &Call, targets: Vec<Target>, sanction: Sanction, reason: &str) -> Tally {
     let progress = call.counting(targets.len());
-    sanction::apply_undoably(&call.bot, targets, sanction, reason, progress).await
+    sanction::apply_undoably(&call.bot, targets, &call.request(sanction, reason), progress).await
 }
 
 async fn take_back(call: &Call, deeds: &Deeds) -> Outcome {
     call.for_real(say!("The bot would undo that."))?;
-    let undone = sanction::undo(&call.bot, deeds, |dealt| {
+    let undone = sanction::undo(&call.bot, deeds, &call.sender, |dealt| {
         call.working(say!("Dealt with {}.", count(dealt, "member")))
     })
     .await;
@@ -219,14 +240,11 @@ async fn undo_raid(call: Call) -> Outcome {
 fn whereabouts(call: &Call, raid: &Raid) -> Vec<Target> {
     let world = call.bot.world();
     let in_room = |room: &crate::room::Room| {
-        let left: BTreeSet<_> = room.members.recently_left().collect();
         let kicked = |user: &ruma::OwnedUserId| {
             raid.deeds.sanctions.contains(&(Sanction::Kick, room.id.clone(), user.clone()))
         };
-        let here = raid
-            .accounts
-            .iter()
-            .filter(|user| room.members.get(user).is_some() || left.contains(user) || kicked(user));
+        let here =
+            raid.accounts.iter().filter(|user| room.members.tenure(user).is_some() || kicked(user));
         here.filter(|user| !world.is_trusted(room, user))
             .map(|user| (room.id.clone(), user.clone()))
             .collect::<Vec<_>>()
@@ -236,18 +254,10 @@ fn whereabouts(call: &Call, raid: &Raid) -> Vec<Target> {
 
 /// The raid's accounts that are established in any room. One catch does not make them raiders.
 fn regulars(call: &Call, raid: &Raid, targets: &[Target]) -> BTreeSet<OwnedUserId> {
-    let (world, now) = (call.bot.world(), Timestamp::now());
-    let is_established = |(room, user): &&Target| {
-        world
-            .rooms
-            .get(room)
-            .and_then(|room| room.members.get(user))
-            .is_some_and(|member| member.is_established(now))
-    };
-    targets
-        .iter()
-        .filter(is_established)
-        .map(|(_, user)| user)
+    let users: BTreeSet<_> = targets.iter().map(|(_, user)| user).collect();
+    users
+        .into_iter()
+        .filter(|user| call.bot.world().is_regular(user))
         .chain(&raid.established)
         .cloned()
         .collect()
@@ -259,15 +269,7 @@ fn raiders(call: &Call) -> Result<(Vec<Target>, Line), Refusal> {
     let mut targets = whereabouts(call, &raid);
     let regulars = regulars(call, &raid, &targets);
     targets.retain(|(_, user)| !regulars.contains(user));
-    let names = few(regulars.iter().map(|user| render::name(&call.bot.world(), user)));
-    Ok((
-        targets,
-        if regulars.is_empty() {
-            Line::default()
-        } else {
-            say!("Left alone, as they are established members: {}.", names)
-        },
-    ))
+    Ok((targets, left_alone(call, &regulars)))
 }
 
 async fn ban_accounts(call: Call) -> Outcome {

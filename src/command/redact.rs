@@ -6,7 +6,7 @@ use super::call::{Call, bare, wrong};
 use super::{Outcome, Refusal, done, done_if, failed};
 use crate::engine::redact;
 use crate::host::Host;
-use crate::plan::redaction::may_redact;
+use crate::plan::redaction::{Redactable, Sweep};
 use crate::plan::sanction::Target;
 use crate::reference::Reference;
 use crate::render::{self, Line, Message, count, outcome, say};
@@ -19,7 +19,9 @@ pub async fn sweep_all(call: &Call, targets: &[Target], limit: usize) -> Outcome
             call.working(say!("Redacted {} so far.", count(total + so_far, "event")))
         };
         progress(0);
-        match redact::sweep(&call.bot, room, user, limit, || true, progress).await {
+        let sweep = Sweep::ordered(room, user, &call.sender);
+        let wanted = || sweep.stands(&call.bot.world());
+        match redact::sweep(&call.bot, &sweep, limit, wanted, progress).await {
             Ok(redacted) => total += redacted,
             Err((redacted, cause)) => {
                 total += redacted;
@@ -31,7 +33,7 @@ pub async fn sweep_all(call: &Call, targets: &[Target], limit: usize) -> Outcome
     let failures: Vec<Line> = failures
         .iter()
         .map(|(room, cause)| {
-            render::notice::redactions_failed(&world, room, outcome::cause(&world, cause))
+            render::notice::redactions_failed(&world, room, outcome::why_not(&world, cause))
         })
         .collect();
     done_if(
@@ -56,17 +58,18 @@ pub(super) async fn redact(mut call: Call) -> Outcome {
     if event.is_redacted() {
         return done(say!("That event is redacted already."));
     }
-    if !may_redact(&event) {
+    let Some(redactable) = Redactable::of(&event) else {
         return Err(failed(say!(
             "That is a `{}` event. Redacting it could damage the room, so the bot never does.",
             event.kind
         )));
-    }
+    };
     call.for_real(say!("The bot would redact that event."))?;
-    redact::one(bot, &room, &id, || true)
-        .await
-        .map_err(|cause| failed(outcome::cause(&bot.world(), &cause)))?;
-    done(say!("Redacted that event in {}.", call.show_room(&room)))
+    match redact::one(bot, &room, &redactable, &call.order(), || true).await {
+        Ok(true) => done(say!("Redacted that event in {}.", call.show_room(&room))),
+        Ok(false) => Err(failed(say!("That event was not redacted. Try it again."))),
+        Err(why) => Err(failed(outcome::why_not(&bot.world(), &why))),
+    }
 }
 
 async fn redact_user(mut call: Call, user: ruma::OwnedUserId) -> Outcome {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use ruma::{EventId, OwnedEventId, UserId};
+use ruma::{EventId, OwnedEventId};
 use tokio::sync::{Notify, Semaphore};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
@@ -15,9 +15,9 @@ use super::words::{Prefixes, lines};
 use super::{Command, Refusal, Reply, general, parse};
 use crate::engine::inbox::{self, Incoming};
 use crate::engine::outbox::{self, Letter};
-use crate::engine::prompts::{self, Answer, Prompt};
+use crate::engine::prompts::{self, Answer, Pick, Prompt};
 use crate::engine::{Bot, load, until};
-use crate::event::{Event, kind};
+use crate::event::kind;
 use crate::recent::Window;
 use crate::render::{Line, Message, notice, say};
 use crate::time::{HOUR, MINUTE, Timestamp};
@@ -41,7 +41,7 @@ pub async fn serve(bot: Bot) {
         let commands = match commands {
             Ok(_) if Timestamp::now().since(incoming.sent()) > MAX_AGE => Err(say!(
                 "This was sent over an hour ago, while the bot was away, so it was not run. Send it again if you still want it."
-            )),
+            ).into()),
             commands => commands,
         };
         // Waiting here keeps the commands in order.
@@ -59,7 +59,7 @@ pub async fn serve(bot: Bot) {
         inbox::mark_handled(&bot, &incoming).await;
         let may_move_on = moved_on.clone();
         spawn_local(async move {
-            answer(&bot, &incoming.event, &target, commands, &may_move_on).await;
+            answer(&bot, &incoming, &target, commands, &may_move_on).await;
             may_move_on.notify_one();
             drop(place);
         });
@@ -80,7 +80,19 @@ fn prefixes(bot: &Bot) -> Prefixes {
     Prefixes { marked, names: names.collect(), user: bot.me.as_str().to_lowercase(), allow_none }
 }
 
-type Commands = Result<Vec<Vec<String>>, Line>;
+type Commands = Result<Vec<Vec<String>>, Message>;
+
+fn chosen(answer: Answer) -> Commands {
+    match answer {
+        Answer::Run(command) if command.is_empty() => Err(say!("Nothing was done.").into()),
+        Answer::Run(command) => Ok(vec![command]),
+        Answer::Expired => Err(say!(
+            "That question has expired, so nothing was done. Type the command to go ahead."
+        )
+        .into()),
+        Answer::Unclear(open) => Err(open),
+    }
+}
 
 /// What an event asks for, if anything, and the message to reply to.
 async fn read(
@@ -90,25 +102,11 @@ async fn read(
 ) -> Option<(OwnedEventId, Commands)> {
     let event = &incoming.event;
     let relation = event.content.object("m.relates_to");
-    let chosen = async |prompt: Option<OwnedEventId>, answer: &str| {
-        prompts::settled(bot).await;
-        // "ok" may be meant for a colleague, so only a plain answer counts without a reply.
-        let word = answer.trim_end_matches('.').to_lowercase();
-        let is_plain = ["yes", "no"].contains(&word.as_str()) || word.parse::<u8>().is_ok();
-        let prompt = prompt.or_else(|| {
-            prompts::latest_for(bot, &event.sender, incoming.sent()).filter(|_| is_plain)
-        })?;
-        Some(match prompts::answer(bot, &prompt, answer, incoming.sent())? {
-            Answer::Run(command) if command.is_empty() => Err(say!("Nothing was done.")),
-            Answer::Run(command) => Ok(vec![command]),
-            Answer::Expired => Err(say!(
-                "That question has expired, so nothing was done. Type the command to go ahead."
-            )),
-        })
-    };
     if event.kind == kind::REACTION {
-        let prompt: OwnedEventId = relation.get("event_id")?;
-        return Some((prompt.clone(), chosen(Some(prompt), &relation.text("key")?).await?));
+        let (prompt, key): (OwnedEventId, _) = (relation.get("event_id")?, relation.text("key")?);
+        prompts::settled(bot).await;
+        let answer = prompts::answer(bot, &prompt, Pick::Reaction(&key), incoming.sent())?;
+        return Some((prompt, chosen(answer)));
     }
     if event.kind == kind::ENCRYPTED {
         let advice = say!(
@@ -116,47 +114,67 @@ async fn read(
         );
         return complaints
             .allows(Timestamp::now(), MINUTE, 3)
-            .then(|| (event.id.clone(), Err(advice)));
+            .then(|| (event.id.clone(), Err(advice.into())));
     }
     let lines = lines(&event.content);
     let commands = match prefixes(bot).commands(&lines, |words| parse::find(words).is_ok()) {
         Ok(commands) => commands,
-        Err(too_long) => return Some((event.id.clone(), Err(Line::text(too_long.to_string())))),
+        Err(too_long) => {
+            return Some((event.id.clone(), Err(Line::text(too_long.to_string()).into())));
+        }
     };
     let single = match (commands.as_slice(), lines.as_slice()) {
         ([words], _) if words.len() == 1 && parse::find(words).is_err() => Some(&words[0]),
         ([], [line]) if line.len() <= 20 => Some(line),
         _ => None,
     };
-    let replied_to = relation.object("m.in_reply_to").get("event_id");
-    if let Some(answer) = single
-        && let Some(commands) = chosen(replied_to, answer).await
-    {
-        return Some((event.id.clone(), commands));
+    if let Some(word) = single {
+        prompts::settled(bot).await;
+        let answer = match relation.object("m.in_reply_to").get::<OwnedEventId>("event_id") {
+            Some(prompt) => prompts::answer(bot, &prompt, Pick::Reply(word), incoming.sent()),
+            None => prompts::answer_newest(bot, word, &event.sender, incoming.sent()),
+        };
+        // Moderators say yes and no to each other too.
+        let is_worth_saying = |answer: &Answer| {
+            !matches!(answer, Answer::Unclear(_)) || complaints.allows(Timestamp::now(), MINUTE, 3)
+        };
+        if let Some(answer) = answer.filter(is_worth_saying) {
+            return Some((event.id.clone(), chosen(answer)));
+        }
     }
     if !commands.is_empty()
         && single.is_some_and(|word| ["yes", "no"].contains(&&*word.to_lowercase()))
     {
         return Some((
             event.id.clone(),
-            Err(say!("No question of yours is open. To answer another, reply to it or react.")),
+            Err(say!("No question of yours is open. To answer another, reply to it or react.")
+                .into()),
         ));
     }
     (!commands.is_empty()).then(|| (event.id.clone(), Ok(commands)))
 }
 
-async fn answer(bot: &Bot, event: &Event, target: &EventId, commands: Commands, moved_on: &Notify) {
-    let sender = &*event.sender;
+async fn answer(
+    bot: &Bot,
+    incoming: &Incoming,
+    target: &EventId,
+    commands: Commands,
+    moved_on: &Notify,
+) {
+    let (event, sender) = (&incoming.event, &*incoming.event.sender);
     let (mut any_failed, mut any_open) = (false, false);
     let commands = commands.unwrap_or_else(|refusal| {
-        drop(outbox::post(bot, Letter::new(&refusal.into()).replying_to(target)));
+        drop(outbox::post(bot, Letter::new(&refusal).replying_to(target)));
         any_failed = true;
         Vec::new()
     });
     for words in commands {
+        if !bot.world().is_moderator(sender) {
+            return info!(%sender, "dropped the commands of someone who is no longer a moderator");
+        }
         let (progress, shown) = (Progress::default(), RefCell::new(None));
         let result = tokio::select! {
-            outcome = run(bot, sender, words, progress.clone()) => outcome,
+            outcome = run(bot, incoming, words, progress.clone()) => outcome,
             never = show_progress(bot, target, &progress, &shown, moved_on) => match never {},
         };
         any_failed |= result.is_err();
@@ -194,10 +212,11 @@ async fn answer(bot: &Bot, event: &Event, target: &EventId, commands: Commands, 
 
 async fn run(
     bot: &Bot,
-    sender: &UserId,
+    incoming: &Incoming,
     words: Vec<String>,
     progress: Progress,
 ) -> Result<Reply, Message> {
+    let sender = &incoming.event.sender;
     let words = if words.is_empty() { vec!["status".to_owned()] } else { words };
     let (command, rest) = parse::find(&words)?;
     info!(%sender, command = command.name, "running a command");
@@ -206,6 +225,7 @@ async fn run(
             (command.run)(Call {
                 bot: bot.clone(),
                 sender: sender.to_owned(),
+                sent: incoming.sent(),
                 name: command.name,
                 arguments,
                 typed: words.clone(),

@@ -7,7 +7,7 @@ use super::{Command, Outcome, command, done};
 use crate::engine::account;
 use crate::policy::Kind;
 use crate::render::status::{list_settings, room_settings};
-use crate::render::{Message, say};
+use crate::render::{Message, count, say};
 use crate::settings::SummaryStyle;
 use crate::suggest::closest;
 
@@ -21,13 +21,13 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "set",
         "<room|list> <setting> <value…>",
-        "Changes a setting. A room, or `all`, has `acl on|off`, `kicks on|off` and `summary details|counts|daily|off`. A list has `report-only on|off`, `rules all|server|user`, `rooms all|<rooms…>` and `shortcode <name>`.",
+        "Changes a setting. A room, or `all`, has `acl on|off`, `kicks on|off` and `summary details|counts|daily|off`. A list has `report-only on|off`, `rules all|server|user`, `rooms all|<rooms…>`, `shortcode <name>` and `trusted on|off`.",
         set
     ),
 ];
 
 const ROOM_KEYS: [&str; 3] = ["acl", "kicks", "summary"];
-const LIST_KEYS: [&str; 4] = ["report-only", "rules", "rooms", "shortcode"];
+const LIST_KEYS: [&str; 5] = ["report-only", "rules", "rooms", "shortcode", "trusted"];
 
 async fn settings(mut call: Call) -> Outcome {
     let (rooms, lists) = match call.optional() {
@@ -108,6 +108,17 @@ async fn set_list(mut call: Call, key: &str) -> Outcome {
     let mut scope = call.bot.world().settings.list(&list).clone();
     match (key, value.as_str()) {
         ("report-only", _) => scope.report_only = switch(&value)?,
+        ("trusted", _) => {
+            scope.trusted = switch(&value)?;
+            let waiting = call.bot.world().budgets.held_back(&list);
+            if scope.trusted && waiting > 0 && !call.arguments.confirmed {
+                return call.confirm(say!(
+                    "⚠️ The budget of {} holds it back from {}. Trusted, it acts on them at once, and its bans for spam redact old messages too.",
+                    call.show_list(&list),
+                    count(waiting, "established member")
+                ));
+            }
+        }
         ("rules", "all") => scope.only = None,
         ("rules", _) => {
             let kind = Kind::parse(value.trim_end_matches('s')).filter(|kind| *kind != Kind::Room);

@@ -56,7 +56,7 @@ pub(super) async fn import(mut call: Call) -> Outcome {
     ))
     .then(render::preview(&bot.world(), &preview));
     call.for_real(effects.clone())?;
-    if !call.arguments.confirmed && !preview.removed().is_empty() {
+    if !call.arguments.confirmed && preview.harms_anyone() {
         return call.confirm(effects);
     }
     match authoring::publish(bot, &rules, |written| {

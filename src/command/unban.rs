@@ -54,8 +54,7 @@ pub(super) async fn unban(mut call: Call) -> Outcome {
     let tally = sanction::apply_all(
         bot,
         bans(BannedBy::Bot),
-        Sanction::Unban,
-        "Unbanned by a moderator",
+        &call.request(Sanction::Unban, "Unbanned by a moderator"),
         |_| {},
     )
     .await;

@@ -9,15 +9,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use ruma::OwnedUserId;
 pub use source::Origin;
 use source::Values;
 
 use crate::plan::Limits;
+use crate::policy::glob::Reasons;
 use crate::protection::{MAX_ITEMS, MAX_NUMBER};
 use crate::reference::RoomRef;
-use crate::time::MINUTE;
+use crate::time::{DAY, MINUTE};
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -97,7 +97,7 @@ pub struct Config {
     /// In lower case, each with its `!`.
     pub prefixes: Vec<String>,
     pub allow_no_prefix: bool,
-    pub redact_reasons: GlobSet,
+
     pub redact_leaks: bool,
     pub direct_reports: bool,
     pub poll_reports: bool,
@@ -170,6 +170,11 @@ impl Config {
                 moderator_level: values
                     .parsed("moderator_level", "a whole number", |text| text.parse().ok())?,
                 server_acls: values.flag("server_acls", true)?,
+                redact_reasons: values
+                    .list("redact_reasons")?
+                    .map(Reasons::new)
+                    .unwrap_or_default(),
+                redact_window: values.duration("redact_window", DAY)?,
             },
             timing: Timing {
                 gather_quiet: values.duration("gather_quiet", Duration::from_millis(100))?,
@@ -184,7 +189,7 @@ impl Config {
             writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(36),
             prefixes,
             allow_no_prefix: values.flag("allow_no_prefix", false)?,
-            redact_reasons: redact_reasons(values)?,
+
             redact_leaks: values.flag("redact_leaks", false)?,
             direct_reports: values.flag("direct_reports", false)?,
             poll_reports: values.flag("poll_reports", true)?,
@@ -247,29 +252,6 @@ fn management(values: &Values) -> Result<Management, ConfigError> {
         .parsed("manager", "a user ID such as @you:example.org", |text| text.try_into().ok())?;
     let either = room.map(Management::Room).or(manager.map(Management::Manager));
     either.ok_or_else(|| values.missing("management_room, or manager to have one made for you"))
-}
-
-fn redact_reasons(values: &Values) -> Result<GlobSet, ConfigError> {
-    let patterns =
-        values.list("redact_reasons")?.unwrap_or_else(|| vec!["spam".into(), "advertising".into()]);
-    let wrong = |_| values.wrong("redact_reasons", "globs such as \"spam*\"");
-    let mut set = GlobSetBuilder::new();
-    for pattern in patterns {
-        // Only `*` and `?` are special in a Matrix glob.
-        let plain = crate::policy::glob::canonical(&pattern)
-            .into_bytes()
-            .into_iter()
-            .flat_map(|byte| b"[]{}\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
-        let plain = String::from_utf8_lossy(&plain.collect::<Vec<_>>()).into_owned();
-        set.add(
-            GlobBuilder::new(&plain)
-                .case_insensitive(true)
-                .backslash_escape(true)
-                .build()
-                .map_err(wrong)?,
-        );
-    }
-    set.build().map_err(wrong)
 }
 
 fn health(values: &Values) -> Result<Option<Health>, ConfigError> {

@@ -14,7 +14,7 @@ use super::{ConfigError, Secret, foreign};
 use crate::suggest::closest;
 use crate::time::DAY;
 
-pub(super) const KEYS: [&str; 42] = [
+pub(super) const KEYS: [&str; 43] = [
     "homeserver",
     "access_token",
     "access_token_file",
@@ -46,6 +46,7 @@ pub(super) const KEYS: [&str; 42] = [
     "prefixes",
     "allow_no_prefix",
     "redact_reasons",
+    "redact_window",
     "redact_leaks",
     "direct_reports",
     "poll_reports",

@@ -34,8 +34,7 @@ fn the_example_loads_names_every_key_and_shows_the_true_defaults() {
         example.replace(defaults, &defaults.replace("\n#", "\n").replace("\n ", "\n# "));
     let [plain, spelled_out] =
         [example, &spelled_out].map(|text| load_in(folder.path(), "c.toml", text, &[]).unwrap());
-    let without_globs =
-        |config: Config| format!("{:?}", Config { redact_reasons: GlobSet::empty(), ..config });
+    let without_globs = |config: Config| format!("{:?}", config);
     assert_eq!(without_globs(plain), without_globs(spelled_out));
 }
 
@@ -141,7 +140,7 @@ max_removals: 9
     );
     assert!(config.dry_run && !config.limits.server_acls && config.limits.max_removals == 9);
     assert_eq!(
-        ["SPAM/x", "[ad]", "a"].map(|reason| config.redact_reasons.is_match(reason)),
+        ["SPAM/x", "[ad]", "a"].map(|reason| config.limits.redact_reasons.is_match(reason)),
         [true, true, false]
     );
     assert_eq!(config.prefixes, ["!svalinn", "!mod", "!draupnir", "!mjolnir"]);

@@ -1,6 +1,6 @@
 //! Settings, protected rooms and watched lists, in the bot's account data.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -17,6 +17,8 @@ use crate::reference::RoomRef;
 use crate::settings::Settings;
 use crate::settings::mjolnir::{self, Array, PROTECTED_ROOMS, PROTECTIONS, WATCHED_LISTS};
 use crate::settings::shards::{self, Unreadable};
+
+use crate::time::{MINUTE, Timestamp};
 
 const RESOLVE_WITHIN: Duration = Duration::from_secs(10);
 
@@ -38,6 +40,8 @@ pub struct State {
     problems: RefCell<Vec<Problem>>,
     /// The names in Mjolnir's `enabled_protections`.
     enabled: RefCell<Vec<String>>,
+    /// When `keep_up` last failed.
+    fell_behind: Cell<Timestamp>,
 }
 
 pub fn problems(bot: &Bot) -> Vec<Problem> {
@@ -70,8 +74,29 @@ pub(super) async fn load_settings(bot: &Bot) -> Result<(), Stop> {
     }
     bot.account.damage.replace(fault.map(|fault| fault.to_string()));
     bot.account.shards.replace(stored);
-    bot.world_mut().settings = settings;
+    let world = &mut *bot.world_mut();
+    (world.vetting, world.settings) = (settings.vetting.get(&bot.management).cloned(), settings);
     Ok(())
+}
+
+/// Stores what the bot has settled by itself: lists' shortcodes, and who may be a stranger.
+pub async fn keep_up(bot: &Bot) {
+    let (pins, vetting) = (bot.world().unpinned(), bot.world().vetting.clone());
+    let is_stored = vetting.as_ref() == bot.world().settings.vetting.get(&bot.management);
+    let is_resting = Timestamp::now().since(bot.account.fell_behind.get()) < MINUTE / 4;
+    if (pins.is_empty() && is_stored) || is_resting {
+        return;
+    }
+    let saved = change(bot, |settings| {
+        for (list, shortcode) in pins {
+            let list = settings.list_mut(&list);
+            (list.pinned, list.shortcode) = (true, list.shortcode.take().or(shortcode));
+        }
+        settings.vetting = vetting.map(|it| (bot.management.clone(), it)).into_iter().collect();
+    });
+    if saved.await.is_err() {
+        bot.account.fell_behind.set(Timestamp::now());
+    }
 }
 
 /// Changes the settings. The change takes effect only once the homeserver has it.

@@ -6,7 +6,7 @@ use ruma::OwnedEventId;
 use tokio::task::spawn_local;
 use tracing::warn;
 
-use super::prompts::{self, Choice, Prompt};
+use super::prompts::{self, Prompt};
 use super::{Bot, account, coverage, lists, outbox, protect};
 use crate::digest::Digest;
 use crate::plan::{Finding, Standing};
@@ -44,6 +44,7 @@ pub fn problems(bot: &Bot) -> Vec<Problem> {
     .concat();
     let (world, rooms) = (bot.world(), bot.rooms.borrow());
     found.extend(bot.store.fault().map(Problem::DataFolder));
+    found.extend(Some(world.bystanders()).filter(|all| !all.is_empty()).map(Problem::Bystanders));
     found.extend(
         rooms
             .get(&bot.management)
@@ -85,7 +86,10 @@ pub fn advice(bot: &Bot) -> Vec<Advice> {
 pub fn held(bot: &Bot) -> Vec<(Subject, usize)> {
     let (world, rooms) = (bot.world(), bot.rooms.borrow());
     let rules = world.holds.keys().filter(|entity| world.standing(entity).is_held());
-    let mut held: Vec<_> = rules.map(|entity| (Subject::Rule(entity.clone()), 0)).collect();
+    let budgets =
+        world.budgets.waiting().map(|(list, who)| (Subject::Budget(list.clone()), who.len()));
+    let mut held: Vec<_> =
+        budgets.chain(rules.map(|entity| (Subject::Rule(entity.clone()), 0))).collect();
     for (id, progress) in world.protected.iter().filter_map(|id| Some((id, rooms.get(id)?))) {
         held.extend(progress.acl.stranded_held.map(|count| (Subject::Stranded(id.clone()), count)));
         held.extend(progress.gate.held().map(|count| (Subject::Gate(id.clone()), count)));
@@ -106,6 +110,12 @@ pub fn held(bot: &Bot) -> Vec<(Subject, usize)> {
         !matches!(subject, Subject::Successor(_)) || world.settings.decided(subject).is_none()
     });
     held
+}
+
+/// Whether the moderators have had a question of its own about this.
+pub fn was_asked(bot: &Bot, subject: &Subject) -> bool {
+    let state = bot.attention.borrow();
+    state.asked.as_ref().and_then(|asked| asked.get(subject)).is_some_and(Option::is_some)
 }
 
 pub fn status(bot: &Bot) -> Status {
@@ -154,6 +164,8 @@ pub(super) fn review(bot: &Bot) {
 fn ask(bot: &Bot) {
     let now = Timestamp::now();
     let mut open = held(bot);
+    // Those questions grow, and `budgets` looks after them.
+    open.retain(|(subject, _)| !matches!(subject, Subject::Budget(_)));
     open.extend(
         bot.world()
             .holds
@@ -185,11 +197,12 @@ fn ask(bot: &Bot) {
         outbox::tell(bot, notice::more_held(unasked.len()));
         asked.extend(unasked.map(|(subject, _)| (subject, None)));
     }
-    let stored = (&bot.world().holds, &*asked);
+    let stored = (&bot.world().holds, &*asked, &bot.world().inherited);
     let digest = Digest::of(serde_json::to_vec(&stored).unwrap_or_default());
     if state.saved.replace(digest) != Some(digest) {
         bot.store.put(Table::Meta, "holds", stored.0);
         bot.store.put(Table::Meta, "asked", stored.1);
+        bot.store.put(Table::Meta, lists::INHERITED, stored.2);
     }
 }
 
@@ -199,19 +212,7 @@ fn put_question(bot: &Bot, subject: Subject, count: usize, now: Timestamp) {
     {
         return outbox::tell(bot, say!("⛔ {}", line));
     }
-    let choice = |key, verb| {
-        Choice::new(
-            key,
-            verb,
-            &format!("or !svalinn {verb} {}", subject.code()),
-            [verb, &subject.code()],
-        )
-    };
-    let sent = outbox::ask(
-        bot,
-        say!("⏸️ {}", line),
-        Prompt::new(vec![choice("✅", "approve"), choice("❌", "reject")]),
-    );
+    let sent = outbox::ask(bot, say!("⏸️ {}", line), Prompt::deciding(&subject));
     let bot = bot.clone();
     spawn_local(async move {
         let prompt = sent.await.ok();

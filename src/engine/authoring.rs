@@ -20,7 +20,7 @@ pub(super) async fn write(
     let room =
         list.room().ok_or_else(|| Error::Unavailable("a file is not written to".to_owned()))?;
     bot.writer
-        .write(Priority::Kick, Write::state(&room, &slot.event_type(), &slot.key, content))
+        .write(Priority::Kick, Write::Rule { room, slot: slot.clone(), content })
         .await
         .map(drop)
 }

@@ -10,8 +10,7 @@ use super::account::{self, SaveError};
 use super::{Bot, reports};
 use crate::event::kind;
 use crate::matrix::{Error, Invite, Priority, Write};
-use crate::plan::{Ledger, Standing};
-use crate::policy::Kind;
+use crate::plan::Ledger;
 use crate::problem::Problem;
 use crate::recent::{Recent, Window};
 use crate::reference::RoomRef;
@@ -63,21 +62,10 @@ pub(super) fn problems(bot: &Bot) -> Vec<Problem> {
     lasting.map(problem).collect()
 }
 
-pub(super) fn is_banned(bot: &Bot, name: &str) -> bool {
-    let world = bot.world();
-    let bans = |rule: &std::sync::Arc<crate::policy::Rule>| {
-        let list = world.settings.list(&rule.list);
-        !list.report_only
-            && list.only.is_none()
-            && world.standing(&rule.entity) == Standing::Applies
-    };
-    world.policy.matching(Kind::Room, name).any(bans) && world.exemption(Kind::Room, name).is_none()
-}
-
 /// Every join goes through here, so that the bot never enters a banned room.
 pub async fn join(bot: &Bot, room: &RoomRef) -> Result<(OwnedRoomId, RoomRef), CoverError> {
     let (id, by_id) = bot.api().resolve(room).await?;
-    if is_banned(bot, room.name.as_str()) || is_banned(bot, id.as_str()) {
+    if [room.name.as_str(), id.as_str()].iter().any(|name| bot.world().bans_room(name)) {
         return Err(CoverError::Banned);
     }
     // Joining a room that the bot is in changes nothing, and sync may not have told of a kick yet.

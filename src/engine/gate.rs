@@ -7,9 +7,10 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
 use super::account::{self, SaveError};
 use super::{Bot, outbox, sanction};
-use crate::outcome::Cause;
+use crate::outcome::WhyNot;
+use crate::plan::act::Cause;
 use crate::plan::gate::{Reading, read};
-use crate::plan::sanction::Sanction;
+use crate::plan::sanction::{Request, Sanction};
 use crate::problem::Problem;
 use crate::render::{notice, outcome};
 use crate::time::Timestamp;
@@ -128,14 +129,15 @@ async fn act(bot: &Bot, id: &RoomId, overdue: Vec<OwnedUserId>) {
         return outbox::tell(bot, found);
     }
     let targets = overdue.iter().map(|user| (id.to_owned(), user.clone()));
-    let tally = sanction::apply_all(bot, targets, Sanction::Kick, REASON, |_| {}).await;
+    let request = Request::new(Sanction::Kick, REASON, Cause::Gate);
+    let tally = sanction::apply_all(bot, targets, &request, |_| {}).await;
     // Only the first few failures are kept, and the rest may be the homeserver's too.
     let is_lasting = |user: &OwnedUserId| {
         let mut lasting =
-            tally.failures.first.iter().filter(|failure| matches!(failure.cause, Cause::Power(_)));
+            tally.failures.first.iter().filter(|failure| matches!(failure.cause, WhyNot::Power(_)));
         lasting.any(|failure| failure.member.as_ref().is_some_and(|(_, other)| other == user))
     };
-    if tally.failures.first.iter().any(|failure| matches!(failure.cause, Cause::Server(_))) {
+    if tally.failures.first.iter().any(|failure| matches!(failure.cause, WhyNot::Server(_))) {
         for user in overdue.iter().filter(|user| !is_lasting(user)) {
             // If they are still there, their grace starts again, and with it another try.
             bot.progress(id).gate.outsiders.remove(user);

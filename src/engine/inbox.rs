@@ -130,7 +130,9 @@ pub async fn next(bot: &Bot) -> Incoming {
         let next = bot.inbox.queue.borrow_mut().pop_front();
         bot.inbox.in_hand.set(next.is_some());
         match next {
-            Some(mut incoming) if is_fresh(bot, &incoming) => {
+            Some(mut incoming)
+                if is_fresh(bot, &incoming) && bot.world().is_moderator(&incoming.event.sender) =>
+            {
                 let patience =
                     KEY_PATIENCE.saturating_sub(Timestamp::now().since(incoming.received));
                 incoming.event = decrypted(bot, &incoming.room, incoming.event, patience).await;

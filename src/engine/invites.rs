@@ -2,7 +2,7 @@
 
 use tokio::task::spawn_local;
 
-use super::coverage::{candidates, is_banned, join, look, protect};
+use super::coverage::{candidates, join, look, protect};
 use super::{Bot, load, outbox, reports};
 use crate::matrix::Invite;
 use crate::reference::RoomRef;
@@ -27,7 +27,7 @@ pub(super) fn invited(bot: &Bot, invite: Invite) {
         bot.coverage.borrow_mut().failed.remove(id.as_str());
         return look(bot);
     }
-    if is_banned(bot, id.as_str()) && !bot.world().is_moderator(&invite.from) {
+    if bot.world().bans_room(id.as_str()) && !bot.world().is_moderator(&invite.from) {
         return;
     }
     let is_known = id == bot.management

@@ -14,7 +14,9 @@ use crate::acl::Acl;
 use crate::event::{Event, Object, kind};
 use crate::host::Host;
 use crate::matrix::Error;
+use crate::plan::act::Cause;
 use crate::plan::leak::{Leak, Suspect, find, suspects};
+use crate::plan::redaction::Redactable;
 use crate::plan::{Breakage, Focus};
 use crate::recent::Window;
 use crate::render;
@@ -120,8 +122,9 @@ async fn search(bot: &Bot, id: &RoomId) -> Result<(), Error> {
     mark_for_removal(bot, id, &news);
     look(bot, id, &Focus::servers(), When::Now);
     if bot.config.redact_leaks {
-        for event in events.iter().filter(|event| found.iter().any(|leak| leak.event == event.id)) {
-            redact::event(bot, id, event);
+        let leaked = events.iter().filter(|event| found.iter().any(|leak| leak.event == event.id));
+        for event in leaked.filter_map(Redactable::of) {
+            redact::event(bot, id, event, Cause::Acl);
         }
     }
     report(bot, id);

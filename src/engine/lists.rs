@@ -11,15 +11,16 @@ use super::{Bot, When, account, look, read, redact, report, tighten};
 use crate::event::Event;
 use crate::history::Happening;
 use crate::matrix::{Error, Priority, Write};
-use crate::plan::{Focus, matching};
+use crate::plan::{Focus, Sieve, World, redaction};
 use crate::policy::file::Entries;
-use crate::policy::{Change, Entity, Entry, List, ListId};
+use crate::policy::{Change, Entity, Entry, List, ListId, wide};
 use crate::problem::Problem;
 use crate::reference::RoomRef;
 use crate::settings::Subject;
 use crate::store::Table;
 use crate::time::Timestamp;
 
+pub(super) const INHERITED: &str = "inherited";
 const MAX_RECORDED: usize = 200;
 const MAX_FORMER_TAKEDOWNS: usize = 10_000;
 
@@ -53,6 +54,21 @@ pub(super) fn problems(bot: &Bot) -> Vec<Problem> {
         .iter()
         .map(|(id, (cause, _))| Problem::ExpiryFailed(id.clone(), cause.clone()));
     unreadable.chain(overdue).collect()
+}
+
+/// The wide rules that stay in force. A data folder with no such record is from a release that
+/// knew fewer rules for wide, and whatever that enforced and did not hold goes on.
+pub(super) fn inherited(bot: &Bot, world: &World) -> BTreeSet<Entity> {
+    bot.store.get(Table::Meta, INHERITED).unwrap_or_else(|| {
+        let has_enforced = !world.ledgers.is_empty();
+        let snapshots = bot.store.scan(Table::Lists, "").take_while(|_| has_enforced);
+        let lists: Vec<List> =
+            snapshots.map(|(_, it)| List::restore(&ListId::default(), it)).collect();
+        let entities = lists.iter().flat_map(List::in_force).map(|rule| &rule.entity);
+        let inherited = wide::among(entities.filter(|entity| !world.holds.contains_key(entity)));
+        bot.store.put(Table::Meta, INHERITED, &inherited);
+        inherited
+    })
 }
 
 /// Starts with a list's last known rules, which hold until it can be read.
@@ -177,16 +193,20 @@ pub fn changed(bot: &Bot, changes: Vec<Change>) {
         bot.record(
             what,
             None,
-            [rule.entity.to_string()],
+            (!bot.world().is_secret(&rule.entity) && !rule.takedown)
+                .then(|| rule.entity.to_string()),
             rule.author.as_deref().filter(|_| *added),
         );
     }
     if bot.ready.get() {
         let entities: Vec<Entity> =
             changes.iter().map(|change| change.rule.entity.clone()).collect();
-        bot.world_mut().review_rules(&entities, Timestamp::now());
-        look_where_needed(bot, &Focus::on(&entities));
-        redact::rules_added(bot, &changes);
+        let added = changes.iter().filter(|change| change.added).map(|change| &change.rule);
+        let redacting = redaction::redacting(&bot.world(), added);
+        let servers = bot.world_mut().review_rules(&entities, &redacting);
+        look_where_needed(bot, &Focus { servers, ..Focus::on(&entities) });
+        let sweeps = redaction::of_the_gone(&bot.world(), &redacting);
+        sweeps.into_iter().for_each(|sweep| redact::start(bot, sweep));
         drop_spent_decisions(bot, entities);
     }
     report::rules(bot, changes);
@@ -194,22 +214,27 @@ pub fn changed(bot: &Bot, changes: Vec<Change>) {
 
 /// A room with someone to remove does not wait for more rules.
 fn look_where_needed(bot: &Bot, focus: &Focus) {
-    let world = bot.world();
+    let (world, sieve) = (bot.world(), Sieve::new(&focus.entities));
     for room in world.protected_rooms() {
-        let touched = matching(room, &focus.entities);
+        let touched = sieve.members(room);
         let exposed = touched.iter().any(|user| room.members.is_present(user));
         if exposed && focus.servers {
             tighten::hurry(bot, &room.id);
         }
-        if focus.servers || !touched.is_empty() {
+        if focus.servers || focus.everyone || !touched.is_empty() {
             look(bot, &room.id, focus, if exposed { When::Now } else { When::Gathered });
         }
     }
 }
 
 fn remember_takedowns(bot: &Bot, changes: &[Change]) {
-    let mut gone = changes.iter().filter(|change| change.rule.takedown && !change.added).peekable();
-    if gone.peek().is_some() {
+    let has_applied = |Change { rule, added }: &&Change| {
+        let world = bot.world();
+        let is_spared = || world.budgets.spares_name(&rule.list, rule.entity.text());
+        rule.takedown && !added && world.is_in_effect(rule) && !is_spared()
+    };
+    let gone: Vec<_> = changes.iter().filter(has_applied).collect();
+    if !gone.is_empty() {
         let former = &mut bot.world_mut().former_takedowns;
         for change in gone {
             if former.len() >= MAX_FORMER_TAKEDOWNS {

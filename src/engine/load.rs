@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ruma::{OwnedRoomId, RoomId};
+use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
 use super::{Bot, When, acl_log, lists, look_everywhere, observe, protect, read, reset};
 use crate::event::Event;
@@ -131,15 +131,21 @@ fn mark_absent(bot: &Bot, id: &RoomId) {
     bot.progress(id).absent = true;
 }
 
-/// A list's entries as the homeserver has them now.
-pub async fn rules_of(bot: &Bot, id: &RoomId) -> Result<Entries, Error> {
+/// A list's entries as the homeserver has them now, and who made its room.
+pub async fn rules_of(bot: &Bot, id: &RoomId) -> Result<(Entries, Option<OwnedUserId>), Error> {
     let (state, list) = (bot.api().state(id).await?, ListId::from(id));
-    Ok(events_in(&state)?.filter_map(|event| Entry::from_event(&list, &event)).collect())
+    let (mut entries, mut founder) = (Entries::new(), None);
+    for event in events_in(&state)? {
+        entries.extend(Entry::from_event(&list, &event));
+        founder = founder.or(event.is_state(crate::event::kind::CREATE).then_some(event.sender));
+    }
+    Ok((entries, founder))
 }
 
 fn take_in(bot: &Bot, id: &RoomId, state: &[u8], arrivals: Vec<Event>) -> Result<(), Error> {
     let (list, now) = (ListId::from(id), Timestamp::now());
-    let (mut room, mut entries, mut acl_event) = (Room::new(id.to_owned()), BTreeMap::new(), None);
+    let blank = if id == bot.management { Room::management } else { Room::new };
+    let (mut room, mut entries, mut acl_event) = (blank(id.to_owned()), BTreeMap::new(), None);
     let mut lost = reset::Detector::new(bot, id, std::mem::take(&mut bot.progress(id).had_gap));
     let is_list = bot.world().policy.list(&list).is_some();
     let live = arrivals.into_iter().map(|event| (event, Some(now)));
@@ -164,13 +170,19 @@ fn take_in(bot: &Bot, id: &RoomId, state: &[u8], arrivals: Vec<Event>) -> Result
         Some(before) => room.members.remember(&before.members),
         None => observe::recall_joins(bot, &mut room),
     }
+    room.members.forget_long_gone(now);
     let hosts: Vec<_> = room.members.hosts().cloned().collect();
     let is_protected = bot.world().protected.contains(id);
     bot.world_mut().rooms.insert(id.to_owned(), room);
 
     reset::repair(bot, id, &lost, before.as_ref(), &mut entries);
     if is_list {
+        let was_known = bot.world().policy.list(&list).is_some_and(|list| list.known);
         lists::replace(bot, &list, entries);
+        // Until its room was read, it was not known for one of the community's own.
+        if was_known && before.is_none() && bot.world().is_own(&list) {
+            super::rethink(bot);
+        }
     }
     if is_protected {
         // An old ACL that a reset brought back is nobody's edit.

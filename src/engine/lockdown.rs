@@ -5,22 +5,21 @@ use serde_json::json;
 use tracing::warn;
 
 use super::account::{self, SaveError};
-use super::{Bot, outbox, sanction};
-use crate::event::{Object, kind};
-use crate::history::Happening;
-use crate::matrix::{Error, Priority, Write};
+use super::{Bot, acts, outbox, sanction};
+use crate::event::kind;
+use crate::matrix::{Error, Priority};
+use crate::plan::World;
+use crate::plan::act::{Act, Cause};
+use crate::plan::lockdown::{self, Refusal};
 use crate::render::notice;
-use crate::room::{Ability, JoinRule, Shortfall};
+use crate::room::JoinRule;
 use crate::settings::Lockdown;
 use crate::time::Timestamp;
 
-/// Marks the join rule as the bot's. A client that a person changes it with leaves the mark out.
-const MARK: &str = "svalinn.lockdown";
-
 #[derive(Debug, thiserror::Error)]
 pub enum LockError {
-    #[error("the bot has level {}, and changing who can join takes {}", .0.has, .0.needs)]
-    Power(Shortfall),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
     #[error(transparent)]
     Homeserver(#[from] Error),
     #[error(transparent)]
@@ -35,64 +34,52 @@ pub enum Unlocked {
     WasNotLocked,
 }
 
-fn is_locked(rule: &Object) -> bool {
-    rule.has(MARK) && JoinRule(rule.clone()).name() == "invite"
-}
-
-async fn current(bot: &Bot, room: &RoomId) -> Result<Object, LockError> {
-    Ok(bot.api().state_content(room, kind::JOIN_RULES, "").await?.unwrap_or_default())
-}
-
-fn check_power(bot: &Bot, room: &RoomId) -> Result<(), LockError> {
-    if bot.config.dry_run {
-        return Err(Error::DryRun.into());
-    }
-    bot.world()
-        .rooms
-        .get(room)
-        .map_or(Ok(()), |state| state.power.check(&bot.me, Ability::JoinRules))
-        .map_err(LockError::Power)
+async fn current(bot: &Bot, room: &RoomId) -> Result<JoinRule, LockError> {
+    Ok(JoinRule(bot.api().state_content(room, kind::JOIN_RULES, "").await?.unwrap_or_default()))
 }
 
 async fn write(
     bot: &Bot,
     room: &RoomId,
-    content: Object,
-    what: Happening,
+    decide: impl Fn(&World) -> Result<Act, Refusal>,
 ) -> Result<(), LockError> {
-    let done = bot
-        .writer
-        .write(Priority::ExposedAcl, Write::state(room, kind::JOIN_RULES, "", content))
-        .await?;
-    bot.record::<&str>(what, Some(room), [], None);
+    let ticket = Priority::ExposedAcl.into();
+    let Some(done) = acts::perform(bot, &ticket, async || decide(&bot.world()).ok()).await? else {
+        return Err(decide(&bot.world()).err().unwrap_or(Refusal::NoCause).into());
+    };
     sanction::await_state(bot, room, kind::JOIN_RULES, &done.event_id()?).await;
     Ok(())
 }
 
 /// `Ok(false)` if the room is invite-only of its own accord. Locking again only moves the end.
-pub async fn lock(bot: &Bot, room: &RoomId, until: Option<Timestamp>) -> Result<bool, LockError> {
+pub async fn lock(
+    bot: &Bot,
+    room: &RoomId,
+    until: Option<Timestamp>,
+    cause: &Cause,
+) -> Result<bool, LockError> {
     let _turn = bot.join_rule_turn.lock().await;
     let rule = current(bot, room).await?;
-    let earlier = bot.world().settings.room(room).lockdown.clone().filter(|_| is_locked(&rule));
-    if earlier.is_none() && JoinRule(rule.clone()).name() == "invite" {
+    let earlier = bot.world().settings.room(room).lockdown.clone().filter(|_| rule.is_lockdown());
+    if earlier.is_none() && rule.name() == "invite" {
         return Ok(false);
     }
-    check_power(bot, room)?;
+    if bot.config.dry_run {
+        return Err(Error::DryRun.into());
+    }
+    let decide = |world: &World| lockdown::lock(world, room, cause);
+    decide(&bot.world())?;
     // Saved first, so that a crash cannot leave a room locked with its old rule forgotten.
-    let before = earlier.as_ref().map_or_else(|| json!(rule), |earlier| earlier.before.clone());
+    let before = earlier.as_ref().map_or_else(|| json!(rule.0), |earlier| earlier.before.clone());
     account::change(bot, |settings| {
         settings.room_mut(room).lockdown = Some(Lockdown { before, until })
     })
     .await?;
     if earlier.is_none() {
-        let written = write(
-            bot,
-            room,
-            Object::from(&json!({"join_rule": "invite", MARK: true})),
-            Happening::LockedDown,
-        )
-        .await;
-        if matches!(&written, Err(LockError::Homeserver(cause)) if !cause.is_transient()) {
+        let written = write(bot, room, decide).await;
+        let may_have_landed =
+            |error: &LockError| matches!(error, LockError::Homeserver(it) if it.is_transient());
+        if written.as_ref().is_err_and(|error| !may_have_landed(error)) {
             account::change(bot, |settings| settings.room_mut(room).lockdown = None).await?;
         }
         written?;
@@ -100,14 +87,15 @@ pub async fn lock(bot: &Bot, room: &RoomId, until: Option<Timestamp>) -> Result<
     Ok(true)
 }
 
-pub async fn unlock(bot: &Bot, room: &RoomId) -> Result<Unlocked, LockError> {
-    unlock_if(bot, room, |_| true).await
+pub async fn unlock(bot: &Bot, room: &RoomId, cause: &Cause) -> Result<Unlocked, LockError> {
+    unlock_if(bot, room, cause, |_| true).await
 }
 
 /// `is_due` is asked only when the room's turn has come, since its end may have been moved.
 async fn unlock_if(
     bot: &Bot,
     room: &RoomId,
+    cause: &Cause,
     is_due: impl Fn(&Lockdown) -> bool,
 ) -> Result<Unlocked, LockError> {
     let _turn = bot.join_rule_turn.lock().await;
@@ -115,11 +103,10 @@ async fn unlock_if(
         return Ok(Unlocked::WasNotLocked);
     };
     let rule = current(bot, room).await?;
-    let outcome = if is_locked(&rule) {
-        check_power(bot, room)?;
-        write(bot, room, Object::from(&lockdown.before), Happening::Unlocked).await?;
+    let outcome = if rule.is_lockdown() {
+        write(bot, room, |world| lockdown::unlock(world, room, &lockdown, cause)).await?;
         Unlocked::Restored
-    } else if json!(rule) == lockdown.before {
+    } else if json!(rule.0) == lockdown.before {
         Unlocked::Restored
     } else {
         Unlocked::ChangedSince
@@ -143,7 +130,7 @@ pub(super) async fn expire(bot: &Bot) {
         if bot.progress(room).unlock_failed.is_some_and(|at| now.since(at) < crate::time::MINUTE) {
             continue;
         }
-        let result = unlock_if(bot, room, is_due).await;
+        let result = unlock_if(bot, room, &Cause::Ended, is_due).await;
         let failed_before = std::mem::replace(
             &mut bot.progress(room).unlock_failed,
             result.is_err().then_some(now),

@@ -5,8 +5,10 @@
 
 pub mod account;
 pub mod acl_log;
+mod acts;
 pub mod attention;
 pub mod authoring;
+pub mod budgets;
 mod claim;
 pub mod coverage;
 mod files;
@@ -58,6 +60,7 @@ use crate::event::Event;
 use crate::history::{Happening, Record};
 use crate::matrix::{Api, Session, Writer};
 use crate::monitor::Monitor;
+use crate::plan::act::Cause;
 use crate::plan::{Focus, World};
 use crate::store::{RoomRecord, Store};
 use crate::time::Timestamp;
@@ -86,7 +89,9 @@ pub struct Engine {
     stirred: Cell<Instant>,
 
     account: account::State,
+    acts: RefCell<acts::State>,
     attention: RefCell<attention::State>,
+    budgets: RefCell<budgets::State>,
     coverage: RefCell<coverage::State>,
     files: RefCell<files::State>,
     inbox: inbox::State,
@@ -135,11 +140,15 @@ struct Progress {
 
 impl Engine {
     pub fn world(&self) -> Ref<'_, World> {
-        self.world.borrow()
+        let world = self.world.borrow();
+        world.set_clock(Timestamp::now());
+        world
     }
 
     pub fn world_mut(&self) -> RefMut<'_, World> {
-        self.world.borrow_mut()
+        let world = self.world.borrow_mut();
+        world.set_clock(Timestamp::now());
+        world
     }
 
     pub fn api(&self) -> &Api {
@@ -180,6 +189,17 @@ impl Engine {
         names: impl IntoIterator<Item = S>,
         by: Option<&UserId>,
     ) {
+        self.record_with_cause(what, room, names, by, None);
+    }
+
+    fn record_with_cause<S: AsRef<str>>(
+        &self,
+        what: Happening,
+        room: Option<&RoomId>,
+        names: impl IntoIterator<Item = S>,
+        by: Option<&UserId>,
+        cause: Option<Cause>,
+    ) {
         if self.config.dry_run {
             return;
         }
@@ -191,7 +211,14 @@ impl Engine {
             .filter(|name| !world.hides(name));
         let (room, by) =
             (room.map(ToOwned::to_owned), by.filter(|by| *by != self.me).map(ToOwned::to_owned));
-        self.store.record(&Record { at: Timestamp::now(), what, room, names: names.collect(), by });
+        self.store.record(&Record {
+            at: Timestamp::now(),
+            what,
+            room,
+            names: names.collect(),
+            by,
+            cause,
+        });
     }
 
     /// Whether no room has work in hand, apart from retries and routine readings.

@@ -3,18 +3,19 @@
 use std::time::Duration;
 
 use ruma::{OwnedEventId, RoomId, UserId};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    Bot, When, acl_log, lists, load, look, look_everywhere, offers, protect, read, redact,
+    Bot, When, acl_log, budgets, lists, load, look, look_everywhere, offers, protect, read, redact,
     removals, tighten,
 };
 use crate::event::{Event, Object, kind};
 use crate::host::Host;
-use crate::matrix::Change as MemberChange;
 use crate::plan::Focus;
+use crate::plan::act::Change as MemberChange;
 use crate::policy::{Change, Kind, Rule};
-use crate::room::{MJOLNIR_SETTING, Member, Room};
+use crate::room::{FirstJoin, MJOLNIR_SETTING, Member, Room};
 use crate::store::{Table, member_key};
 use crate::time::{DAY, Timestamp};
 
@@ -67,6 +68,9 @@ pub fn event(bot: &Bot, id: &RoomId, event: &Event) -> Vec<Change> {
         _ => {}
     }
     if id == bot.management {
+        if let Some(user) = user.filter(|_| event.membership().as_deref() == Some("invite")) {
+            bot.world_mut().note_invitation(&event.sender, &user);
+        }
         review_moderators(bot);
     }
     lists::update(bot, id, event)
@@ -94,27 +98,35 @@ pub fn review_moderators(bot: &Bot) {
     }
 }
 
+/// When the bot saw a join, whether it was invited, and the first join that it then knew of.
+#[derive(Serialize, Deserialize)]
+struct Join(Timestamp, bool, #[serde(default)] Option<FirstJoin>);
+
 /// A join event's own time can be forged, so the bot's clock is kept across restarts.
 pub fn recall_joins(bot: &Bot, room: &mut Room) {
     let prefix = member_key(&room.id, "");
-    for (key, seen) in bot.store.scan::<(Timestamp, bool)>(Table::Joins, &prefix) {
-        let user = <&UserId>::try_from(&key[prefix.len()..]).ok();
-        if let Some(member) =
-            user.and_then(|user| room.members.get_mut(user)).filter(|member| member.is_joined())
-        {
-            (member.since, member.was_invited) = seen;
+    for (key, Join(seen, was_invited, first)) in bot.store.scan(Table::Joins, &prefix) {
+        let Ok(user) = <&UserId>::try_from(&key[prefix.len()..]) else { continue };
+        room.members.recall_first_join(user, first.unwrap_or(FirstJoin::at(seen)));
+        if let Some(member) = room.members.get_mut(user).filter(|member| member.is_joined()) {
+            // They may have been invited back while the bot was down.
+            let was_invited_since = member.was_invited && member.since > seen;
+            (member.since, member.was_invited) = (seen, was_invited || was_invited_since);
         }
     }
 }
 
-/// A gate needs them for as long as the member stays. The guards need them for a day.
+/// A gate needs them for as long as the member stays. Standing needs them for a day, as anyone
+/// with an older past counts as established.
 pub fn forget_old_joins(bot: &Bot, now: Timestamp) {
     let is_gated = |key: &str| {
-        let room = key.split(' ').next().and_then(|room| <&RoomId>::try_from(room).ok());
-        room.is_some_and(|room| bot.world().settings.room(room).gate.is_some())
+        let (world, (room, user)) = (bot.world(), key.split_once(' ')?);
+        let (room, user) = (<&RoomId>::try_from(room).ok()?, <&UserId>::try_from(user).ok()?);
+        world.settings.room(room).gate.as_ref()?;
+        Some(world.rooms.get(room).is_none_or(|room| room.members.is_joined(user)))
     };
-    bot.store.retain(Table::Joins, |key, (seen, _): &(Timestamp, bool)| {
-        now.since(*seen) < 2 * DAY || is_gated(key)
+    bot.store.retain(Table::Joins, |key, Join(seen, ..)| {
+        now.since(*seen) < 2 * DAY || is_gated(key) == Some(true)
     });
 }
 
@@ -123,19 +135,18 @@ fn member_changed(bot: &Bot, id: &RoomId, event: &Event, user: &UserId, before: 
     if after == before {
         return;
     }
-    match after.filter(Member::is_joined) {
-        Some(member) => bot.store.put(
-            Table::Joins,
-            &member_key(id, user.as_str()),
-            &(member.since, member.was_invited),
-        ),
-        None if before.is_some_and(|member| member.is_joined()) => {
-            bot.store.remove(Table::Joins, &member_key(id, user.as_str()))
-        }
-        None => {}
+    if let Some(member) = after.filter(Member::is_joined) {
+        let join = Join(member.since, member.was_invited, Some(member.first_join));
+        bot.store.put(Table::Joins, &member_key(id, user.as_str()), &join);
+    }
+    if bot.ready.get() && bot.world().budgets.any_spares(user) {
+        budgets::charge(bot, &[user.to_owned()].into());
+    }
+    if before.is_some_and(|it| !it.is_present()) && after.is_none_or(|it| it.is_present()) {
+        protect::forgive(bot, user);
     }
     removals::membership_changed(bot, id, event, user, before);
-    redact::membership_changed(bot, id, event, user);
+    redact::membership_changed(bot, id, event, user, before);
     offers::membership_changed(bot, id, event, user, before);
     if bot.world_mut().see(Host::of(user)) {
         look_everywhere(bot, &Focus::servers(), When::Gathered);

@@ -13,10 +13,10 @@ use tracing::warn;
 
 use super::Bot;
 use super::prompts::{self, Prompt};
-use crate::event::{Object, kind};
-use crate::matrix::{Error, Priority, Write};
+use crate::event::Object;
+use crate::matrix::{Error, Priority, Speech, Write};
 use crate::render::Message;
-use crate::time::HOUR;
+use crate::time::{HOUR, Timestamp};
 
 const MAX_QUEUED: usize = 500;
 const MAX_REACTIONS: usize = 100;
@@ -97,7 +97,7 @@ pub fn ask(
     post(bot, Letter::asking(message.into(), prompt))
 }
 
-fn send(room: &RoomId, kind: &'static str, content: &Value, encrypted: bool) -> Write {
+fn send(room: &RoomId, kind: Speech, content: &Value, encrypted: bool) -> Write {
     let txn = format!("{:032x}", fastrand::u128(..));
     Write::Send { room: room.to_owned(), kind, content: Object::from(content), txn, encrypted }
 }
@@ -112,18 +112,19 @@ pub(super) async fn deliver(bot: Bot) {
         bot.outbox.asking.set(letter.prompt.is_some());
         let write = send(
             &bot.management,
-            kind::MESSAGE,
+            Speech::Message,
             &letter.content,
             bot.is_encrypted(&bot.management),
         );
-        let began = Instant::now();
+        let (began, mut asked) = (Instant::now(), Timestamp::now());
         let result = loop {
-            match bot
-                .writer
-                .write(Priority::Reply, write.clone())
-                .await
-                .and_then(|done| done.event_id())
-            {
+            let ticket = Priority::Reply.into();
+            // Nothing typed while a question waits for its turn can be an answer to it.
+            let written = bot.writer.write_fresh(&ticket, async || {
+                asked = Timestamp::now();
+                Some(write.clone())
+            });
+            match written.await.and_then(|done| done.ok_or(Error::DryRun)?.event_id()) {
                 Err(cause) if cause.is_transient() && began.elapsed() < HOUR => {
                     sleep(Duration::from_secs(2)).await
                 }
@@ -133,7 +134,7 @@ pub(super) async fn deliver(bot: Bot) {
         match result {
             Ok(event) => {
                 if let Some(prompt) = letter.prompt {
-                    prompts::open(&bot, &event, &prompt);
+                    prompts::open(&bot, &event, &Prompt { asked, ..prompt });
                 }
                 letter.sent.map(|sent| sent.send(event));
             }
@@ -155,7 +156,10 @@ pub fn react(bot: &Bot, event: &EventId, keys: Vec<String>) {
             let content = json!({"m.relates_to": {"rel_type": "m.annotation", "event_id": event, "key": key}});
             let _ = bot
                 .writer
-                .write(Priority::Redaction, send(&bot.management, kind::REACTION, &content, false))
+                .write(
+                    Priority::Redaction,
+                    send(&bot.management, Speech::Reaction, &content, false),
+                )
                 .await;
         }
         bot.outbox.reactions.update(|waiting| waiting - 1);
@@ -168,7 +172,7 @@ pub(super) async fn tell_unencrypted(bot: &Bot, message: impl Into<Message>) {
         .writer
         .write(
             Priority::Reply,
-            send(&bot.management, kind::MESSAGE, &message.into().content(), false),
+            send(&bot.management, Speech::Message, &message.into().content(), false),
         )
         .await;
 }
@@ -176,7 +180,7 @@ pub(super) async fn tell_unencrypted(bot: &Bot, message: impl Into<Message>) {
 /// For a room other than the management room.
 pub(super) async fn say_in(bot: &Bot, room: &RoomId, content: &Value) -> Result<(), Error> {
     bot.writer
-        .write(Priority::Redaction, send(room, kind::MESSAGE, content, bot.is_encrypted(room)))
+        .write(Priority::Redaction, send(room, Speech::Message, content, bot.is_encrypted(room)))
         .await
         .map(drop)
 }
@@ -194,7 +198,7 @@ pub async fn attach(
     let key = if encrypted { "file" } else { "url" };
     content[key] = uploaded.0.get(key).unwrap_or_default();
     bot.writer
-        .write(Priority::Reply, send(&bot.management, kind::MESSAGE, &content, encrypted))
+        .write(Priority::Reply, send(&bot.management, Speech::Message, &content, encrypted))
         .await
         .map(drop)
 }

@@ -6,9 +6,10 @@ use ruma::{EventId, OwnedEventId, OwnedUserId, UserId};
 use serde::{Deserialize, Serialize};
 
 use super::{Bot, outbox, until};
-use crate::render::{Line, Message, say};
+use crate::render::{self, Line, Message, say};
+use crate::settings::Subject;
 use crate::store::Table;
-use crate::time::{DAY, Timestamp};
+use crate::time::{DAY, HOUR, Timestamp};
 
 /// How long the bot's own questions stay open.
 const LIFETIME: Duration = Duration::from_secs(7 * 86_400);
@@ -53,18 +54,32 @@ impl Choice {
         )
     }
 
-    fn is(&self, answer: &str) -> bool {
-        let bare = |text: &str| {
-            text.trim().trim_end_matches(['.', '!']).replace('\u{fe0f}', "").to_lowercase()
-        };
-        let answer = match bare(answer).as_str() {
-            "y" | "ok" | "👍" | "✔" | "☑" => "✅".to_owned(),
-            "n" | "cancel" | "👎" => "❌".to_owned(),
-            other => other.to_owned(),
-        };
-        let synonym = [("yes", "✅"), ("no", "❌")].contains(&(&answer, &self.key));
-        synonym || answer == bare(&self.key) || answer == self.word
+    fn is_picked_by(&self, pick: Pick) -> bool {
+        let is_key = |text: &str| plain(text) == plain(&self.key);
+        match pick {
+            Pick::Reaction(key) => is_key(key),
+            Pick::Word(word) => plain(word) == self.word,
+            Pick::Reply(text) => match plain(text).as_str() {
+                "yes" | "y" => is_key("✅"),
+                "no" | "n" | "cancel" => is_key("❌"),
+                word => word == self.word || is_key(word),
+            },
+        }
     }
+}
+
+/// Without what phones add to a word or an emoji.
+fn plain(text: &str) -> String {
+    text.trim().trim_end_matches(['.', '!']).replace('\u{fe0f}', "").to_lowercase()
+}
+
+/// The ways to answer a question.
+#[derive(Clone, Copy)]
+pub enum Pick<'a> {
+    Reaction(&'a str),
+    Reply(&'a str),
+    /// A message that is no reply.
+    Word(&'a str),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -72,7 +87,7 @@ pub struct Prompt {
     pub choices: Vec<Choice>,
     pub asked: Timestamp,
     pub expires: Timestamp,
-    /// Whose command it answers. They need not reply to it to answer it.
+    /// Whose command it answers. Anyone else has to reply or react to answer it.
     pub owner: Option<OwnedUserId>,
     /// More than one of its choices may be taken.
     pub stays_open: bool,
@@ -82,6 +97,19 @@ impl Prompt {
     pub fn new(choices: Vec<Choice>) -> Self {
         let asked = Timestamp::now();
         Self { choices, asked, expires: asked + LIFETIME, owner: None, stays_open: false }
+    }
+
+    /// Approves or rejects what is held.
+    pub fn deciding(subject: &Subject) -> Self {
+        let code = subject.code();
+        let choice = |key, verb| {
+            Choice::new(key, verb, &format!("or !svalinn {verb} {code}"), [verb, &code])
+        };
+        Self::new(vec![choice("✅", "approve"), choice("❌", "reject")])
+    }
+
+    fn choice(&self, pick: Pick) -> Option<&Choice> {
+        self.choices.iter().find(|choice| choice.is_picked_by(pick))
     }
 
     pub fn shown_under(&self, message: Message) -> Message {
@@ -94,14 +122,6 @@ impl Prompt {
 }
 
 pub(super) fn open(bot: &Bot, event: &EventId, prompt: &Prompt) {
-    // Only the newest of someone's questions takes an answer that is no reply.
-    let older = bot
-        .store
-        .scan::<Prompt>(Table::Prompts, "")
-        .filter(|(_, older)| older.owner.is_some() && older.owner == prompt.owner);
-    for (key, older) in older.collect::<Vec<_>>() {
-        bot.store.put(Table::Prompts, &key, &Prompt { owner: None, ..older });
-    }
     bot.store.put(Table::Prompts, event.as_str(), prompt);
     outbox::react(bot, event, prompt.choices.iter().map(|choice| choice.key.clone()).collect());
     let store = bot.store.clone();
@@ -125,15 +145,37 @@ pub(super) fn tidy(bot: &Bot, now: Timestamp) {
 pub enum Answer {
     Run(Vec<String>),
     Expired,
+    /// A word that looks like an answer is none to the newest question. This says what is open.
+    Unclear(Message),
 }
 
-/// The question that this user's last command led to, if it was there to be seen at `at`.
-pub fn latest_for(bot: &Bot, user: &UserId, at: Timestamp) -> Option<OwnedEventId> {
-    let mut prompts = bot.store.scan::<Prompt>(Table::Prompts, "");
-    let (event, _) = prompts.find(|(_, prompt)| {
-        prompt.owner.as_deref() == Some(user) && (prompt.asked..prompt.expires).contains(&at)
-    })?;
-    event.try_into().ok()
+/// A word on its own answers the newest question or none. `None` if it is only talk.
+pub fn answer_newest(bot: &Bot, word: &str, user: &UserId, at: Timestamp) -> Option<Answer> {
+    // One that has only just expired is still what its reader sees above their answer.
+    let is_recent = |(_, prompt): &(String, Prompt)| at.since(prompt.expires) < HOUR;
+    let prompts = bot.store.scan::<Prompt>(Table::Prompts, "").filter(is_recent);
+    let mut prompts: Vec<(OwnedEventId, Prompt)> =
+        prompts.filter_map(|(event, prompt)| Some((event.try_into().ok()?, prompt))).collect();
+    prompts.sort_by_key(|(_, prompt)| std::cmp::Reverse(prompt.asked));
+    let (event, newest) = prompts.first()?;
+    if newest.asked <= at
+        && newest.owner.as_ref().is_none_or(|owner| owner == user)
+        && let Some(answer) = answer(bot, event, Pick::Word(word), at)
+    {
+        return Some(answer);
+    }
+    prompts.retain(|(_, prompt)| prompt.expires >= at);
+    let is_offered = prompts.iter().any(|(_, prompt)| prompt.choice(Pick::Word(word)).is_some());
+    let is_answer = is_offered || ["yes", "no"].contains(&plain(word).as_str());
+    let item = |(event, prompt): &(OwnedEventId, Prompt)| {
+        let words = Line::join(prompt.choices.iter().map(|it| Line::code(&it.word)), ", ");
+        let label = format!("Asked {}", prompt.asked);
+        say!("{}: {}", render::event(&bot.world(), &bot.management, event, &label), words)
+    };
+    (is_answer && !prompts.is_empty()).then(|| {
+        let lead = say!("Nothing was done, as it is not clear what that answers. Reply or react to one of these:");
+        Answer::Unclear(Message::from(lead).list_of(prompts.iter().take(3).map(item), prompts.len()))
+    })
 }
 
 /// Waits for a prompt that is on its way, since its answer may have overtaken the bot's own note.
@@ -141,10 +183,10 @@ pub async fn settled(bot: &Bot) {
     until(Duration::from_secs(2), || !bot.outbox.asking.get()).await;
 }
 
-/// `None` if `event` is no prompt, or `answer` none of its choices.
-pub fn answer(bot: &Bot, event: &EventId, answer: &str, at: Timestamp) -> Option<Answer> {
+/// `None` if `event` is no prompt, or `pick` none of its choices.
+pub fn answer(bot: &Bot, event: &EventId, pick: Pick, at: Timestamp) -> Option<Answer> {
     let prompt: Prompt = bot.store.get(Table::Prompts, event.as_str())?;
-    let choice = prompt.choices.iter().find(|choice| choice.is(answer))?;
+    let choice = prompt.choice(pick)?;
     if at > prompt.expires {
         return Some(Answer::Expired);
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ruma::{OwnedRoomId, RoomId};
+use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde_json::json;
 use tokio::task::spawn_local;
 
@@ -13,26 +13,30 @@ use super::outbox::{self};
 use super::prompts::{self};
 use super::raid::with_raid;
 use super::{Bot, account, lockdown, redact, sanction};
-use crate::event::{Event, kind};
+use crate::event::kind;
 use crate::host::Host;
-use crate::plan::redaction::may_redact;
-use crate::plan::sanction::{Sanction, Target};
+use crate::plan::act::Cause;
+use crate::plan::redaction::Sweep;
+use crate::plan::sanction::{Request, Sanction, Target};
 use crate::problem::Problem;
 use crate::protection::{
-    ALL, Action, Declaration, Mode, Options, Protection, Raid, Seen, Sources, Verdict, find,
+    ALL, Declaration, Mode, Options, Protections, Raid, Response, Sighting, Sources, find,
 };
-use crate::render::{self, Message, say};
-use crate::room::Member;
+use crate::recent::{Recent, Window};
+use crate::render::{self, Message, notice, say};
 use crate::store::Table;
 use crate::time::{MINUTE, Timestamp};
 
 const MAX_AWAITING_KEYS: usize = 200;
 
-type Job = (Sanction, Target, &'static str);
+type Job = (Target, Request);
 
 #[derive(Default)]
 pub struct State {
-    protections: Vec<Box<dyn Protection>>,
+    protections: Protections,
+    /// Who was unbanned lately. The raid's card would not show that they are banned again.
+    forgiven: Recent<OwnedUserId, ()>,
+    second_bans: Window,
     /// In the order of `ALL`, for each room with values of its own and for all others.
     options: HashMap<Option<OwnedRoomId>, Rc<[Options]>>,
     awaiting_keys: usize,
@@ -51,9 +55,15 @@ impl State {
 }
 
 pub(super) fn restore(bot: &Bot) {
-    let state = &mut *bot.protect.borrow_mut();
-    state.protections = ALL.iter().map(|one| (one.make)()).collect();
-    state.raid = bot.store.get(Table::Meta, "raid");
+    bot.protect.borrow_mut().raid = bot.store.get(Table::Meta, "raid");
+}
+
+/// Drops all that the protections hold against a user, and were still about to do to them.
+pub(super) fn forgive(bot: &Bot, user: &UserId) {
+    let State { protections, forgiven, queue, queued, .. } = &mut *bot.protect.borrow_mut();
+    protections.forgive(user);
+    forgiven.insert(user.to_owned(), ());
+    queue.retain(|job| job.0.1 != user || !queued.remove(job));
 }
 
 pub(super) fn forget_options(bot: &Bot) {
@@ -141,37 +151,28 @@ pub(super) fn inspect(bot: &Bot, incoming: &Incoming) {
     }
 }
 
-fn judge(bot: &Bot, incoming: &Incoming, options: &[Options]) {
-    let (room, event) = (&*incoming.room, &incoming.event);
-    let is_own_membership = event.member().is_some_and(|user| user == event.sender);
-    let member = match bot.world().protected_room(room) {
-        Some(state)
-            if !bot.world().is_trusted(state, &event.sender)
-                && (may_redact(event) || is_own_membership) =>
-        {
-            state.members.get(&event.sender).copied().filter(|member| member.is_joined())
-        }
-        _ => return,
-    };
-    // Only the bot's own homeserver is believed about when an event arrived. Another server's old
-    // event is taken for a backlog if its sender is established, or an outage has just ended.
-    let is_local = Host::of(&event.sender) == Host::of(&bot.me);
-    let now = if is_local { incoming.sent() } else { incoming.received };
-    let is_catching_up = now.since(bot.inbox.last_outage.get()) < 30 * MINUTE;
-    let is_credible = |member: Member| {
-        member.is_established(now) || (is_catching_up && event.sent > member.since)
-    };
-    let is_delayed = !is_local && member.is_some_and(is_credible) && now.since(event.sent) > MINUTE;
-    let is_backlog = incoming.arrival != Arrival::Live || is_delayed;
-    let seen = Seen { room, event, now, joined: member.map(|member| member.since) };
-    for (index, (declaration, options)) in ALL.iter().zip(options).enumerate() {
-        let applies = options.mode != Mode::Off && !(declaration.counts && is_backlog);
-        let verdict = applies
-            .then(|| bot.protect.borrow_mut().protections[index].judge(&seen, options))
-            .flatten();
-        if let Some(verdict) = verdict {
-            act(bot, declaration, event, &verdict);
-        }
+fn judge(bot: &Bot, incoming: &Incoming, own: &[Options]) {
+    let Incoming { room, event, .. } = incoming;
+    // Only the bot's own homeserver is believed about when it got an event.
+    let is_local = Host::name_of(&event.sender) == Host::name_of(&bot.me);
+    let arrived = if is_local { incoming.sent() } else { incoming.received };
+    let sighting = Sighting { room, event, arrived, is_backlog: incoming.arrival != Arrival::Live };
+    let verdicts = bot.protect.borrow_mut().protections.judge(&bot.world(), &sighting, own);
+    for verdict in verdicts {
+        end_raid_if_over(bot);
+        let rooms: BTreeSet<_> = verdict.1.offences.iter().map(|(room, ..)| &**room).collect();
+        let is_on = |room: &&RoomId| options(bot, Some(room))[verdict.0.index()].mode == Mode::On;
+        let on: Vec<_> =
+            rooms.into_iter().filter(|room| !bot.config.dry_run && is_on(room)).collect();
+        let responses = {
+            let State { protections, raid, changed, .. } = &mut *bot.protect.borrow_mut();
+            let (before, world) = (raid.as_ref().map(|raid| raid.tripped.clone()), bot.world());
+            let responses =
+                protections.respond(&world, raid, &verdict, event, |room| on.contains(&room));
+            *changed |= raid.as_ref().map(|raid| &raid.tripped) != before.as_ref();
+            responses
+        };
+        responses.into_iter().for_each(|response| carry_out(bot, response));
     }
 }
 
@@ -181,14 +182,14 @@ pub(super) fn stand_down(bot: &Bot) {
     for job in state.queue.drain(..) {
         state.queued.remove(&job);
     }
-    state.protections = ALL.iter().map(|one| (one.make)()).collect();
+    state.protections = Protections::default();
 }
 
 pub(super) fn is_busy(bot: &Bot) -> bool {
     bot.protect.borrow().workers > 0
 }
 
-fn act(bot: &Bot, declaration: &'static Declaration, event: &Event, verdict: &Verdict) {
+fn end_raid_if_over(bot: &Bot) {
     let now = Timestamp::now();
     let ended = bot.protect.borrow_mut().raid.take_if(|raid| raid.is_over(now));
     if let Some(ended) = ended {
@@ -199,72 +200,36 @@ fn act(bot: &Bot, declaration: &'static Declaration, event: &Event, verdict: &Ve
             sanction::set_last_action(bot, Some((ended.last, ended.deeds)));
         }
     }
-    bot.protect.borrow_mut().raid.get_or_insert_with(|| Raid { began: now, ..Raid::default() });
-    with_raid(bot, |raid| {
-        raid.last = now;
-        *raid.tripped.entry(declaration.name.to_owned()).or_default() += 1;
-    });
-    let index = declaration.index();
-    let mut locked = false;
-    for (room, user, offence) in &verdict.offences {
-        let world = bot.world();
-        let Some(state) = world.protected_room(room).filter(|state| !world.is_trusted(state, user))
-        else {
-            continue;
-        };
-        let established = state.members.get(user).is_some_and(|member| member.is_established(now));
-        let reports_only = bot.config.dry_run || options(bot, Some(room))[index].mode != Mode::On;
-        let may_act = with_raid(bot, |raid| {
-            raid.admit(room, user, established, reports_only, world.limits.max_removals)
-        });
-        if may_act != Some(true) {
-            continue;
-        }
-        // A kick or a mute is no reason to take a member's name and avatar away.
-        let redacts =
-            event.state_key.is_none() || (verdict.action == Action::Redact && may_redact(event));
-        if redacts
-            && matches!(verdict.action, Action::Redact | Action::Punish(_))
-            && redact::by_id(bot, room, offence)
-        {
-            with_raid(bot, |raid| raid.redactions += 1);
-        }
-        match verdict.action {
-            Action::Redact => {}
-            Action::Punish(sanction) => {
-                enqueue(bot, (sanction, (room.clone(), user.clone()), declaration.name))
+}
+
+fn carry_out(bot: &Bot, response: Response) {
+    match response {
+        Response::Redact(room, event, cause) => {
+            if redact::event(bot, &room, event, cause) {
+                with_raid(bot, |raid| raid.redactions += 1);
             }
-            Action::Warn => warn(bot, room, user),
-            Action::Lockdown(span) if !std::mem::replace(&mut locked, true) => {
-                drop(spawn_local(lock(bot.clone(), room.clone(), now + span)))
-            }
-            Action::Lockdown(_) => {}
+        }
+        Response::Sanction(target, request) => enqueue(bot, (target, request)),
+        Response::Warn((room, user), plea) => {
+            let mut content = Message::from(say!("{}, {}.", user, plea)).content();
+            content["m.mentions"] = json!({"user_ids": [user]});
+            let bot = bot.clone();
+            spawn_local(async move { outbox::say_in(&bot, &room, &content).await });
+        }
+        Response::Lockdown(room, span, cause) => {
+            spawn_local(lock(bot.clone(), room, Timestamp::now() + span, cause));
         }
     }
 }
 
-fn warn(bot: &Bot, room: &RoomId, user: &ruma::UserId) {
-    // A raid must not be able to make the bot flood the room.
-    if with_raid(bot, |raid| (raid.warnings < 10).then(|| raid.warnings += 1)).flatten().is_some() {
-        let mut content = Message::from(say!(
-            "{}, please stop joining, leaving and changing your profile so often.",
-            user
-        ))
-        .content();
-        content["m.mentions"] = json!({"user_ids": [user]});
-        let (bot, room) = (bot.clone(), room.to_owned());
-        spawn_local(async move { outbox::say_in(&bot, &room, &content).await });
-    }
-}
-
-async fn lock(bot: Bot, room: OwnedRoomId, until: Timestamp) {
+async fn lock(bot: Bot, room: OwnedRoomId, until: Timestamp, cause: Cause) {
     // A moderator's own lockdown keeps its end.
     if bot.world().settings.room(&room).lockdown.is_some()
         && bot.world().rooms.get(&room).is_some_and(|state| state.join_rule.needs_invitation())
     {
         return;
     }
-    let result = lockdown::lock(&bot, &room, Some(until)).await;
+    let result = lockdown::lock(&bot, &room, Some(until), &cause).await;
     let name = render::room(&bot.world(), &room).plain();
     with_raid(&bot, |raid| match result {
         Ok(locked) => raid.deeds.lockdowns.extend(locked.then_some(room)),
@@ -283,38 +248,33 @@ fn enqueue(bot: &Bot, job: Job) {
     }
 }
 
+fn announce_second_ban(bot: &Bot, (room, user): &Target, cause: &Cause, is_on_card: bool) {
+    let state = &mut *bot.protect.borrow_mut();
+    let is_second = state.forgiven.remove(user).is_some() || is_on_card;
+    if is_second && state.second_bans.allows(Timestamp::now(), MINUTE, 5) {
+        outbox::tell(bot, notice::banned_again(&bot.world(), room, user, cause));
+    }
+}
+
 async fn work(bot: Bot) {
     loop {
         let Some(job) = bot.protect.borrow_mut().queue.pop_front() else { break };
-        let (sanction, target @ (room, user), protection) = &job;
-        let established = bot
-            .world()
-            .rooms
-            .get(room)
-            .and_then(|state| state.members.get(user))
-            .is_some_and(|member| member.is_established(Timestamp::now()));
-        match sanction::apply(
-            &bot,
-            target,
-            *sanction,
-            &format!("Caught by the {protection} protection"),
-        )
-        .await
-        {
+        let (target @ (room, user), request) = &job;
+        match sanction::apply(&bot, target, request).await {
             Ok(false) => {}
             Ok(true) => {
-                with_raid(&bot, |raid| {
-                    raid.deeds.sanctions.insert((*sanction, room.clone(), user.clone()))
-                });
-                if *sanction == Sanction::Ban {
-                    // An established member's history is not the offence, and cannot be given back.
-                    redact::watch(&bot, room, user, !established);
+                let deed = (request.sanction, room.clone(), user.clone());
+                let is_new = with_raid(&bot, |raid| raid.deeds.sanctions.insert(deed));
+                if request.sanction == Sanction::Ban {
+                    announce_second_ban(&bot, target, &request.cause, is_new == Some(false));
+                    let sweep = Sweep::after_catch(&bot.world(), room, user, request.cause.clone());
+                    redact::start(&bot, sweep);
                 }
             }
             Err(cause) => {
                 let world = bot.world();
                 let failure = say!("Could not act in {}.", render::room(&world, room))
-                    .then(render::outcome::cause(&world, &cause));
+                    .then(render::outcome::why_not(&world, &cause));
                 with_raid(&bot, |raid| raid.failure = Some(failure.plain()));
             }
         }

@@ -1,4 +1,4 @@
-//! Redacts what banned users sent, in the background and behind more urgent writes.
+//! Carries out redactions, in the background and behind more urgent writes.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -8,17 +8,16 @@ use serde_json::json;
 use tokio::task::spawn_local;
 use tracing::warn;
 
-use super::{Bot, outbox, report};
+use super::{Bot, acts, outbox, report};
 use crate::event::Event;
-use crate::host::Host;
-use crate::matrix::{Priority, Write};
-use crate::outcome::Cause;
-use crate::plan::redaction::{is_target, may_redact};
+use crate::matrix::Priority;
+use crate::outcome::WhyNot;
+use crate::plan::act::Cause;
+use crate::plan::redaction::{Reach, Redactable, Sweep};
 use crate::plan::sanction::Target;
-use crate::policy::{Change, Kind};
 use crate::recent::{Recent, Window};
 use crate::render::{notice, outcome};
-use crate::room::{Ability, Obstacle, RULE_BAN_MARK};
+use crate::room::Member;
 use crate::store::{Table, member_key};
 use crate::time::{DAY, HOUR, Timestamp};
 
@@ -26,19 +25,23 @@ use crate::time::{DAY, HOUR, Timestamp};
 pub const DEFAULT_LIMIT: usize = 1000;
 const MAX_QUEUED: usize = 100_000;
 const MAX_PAGES: usize = 500;
+const MAX_FAILURES: usize = 5;
 const WORKERS: usize = 2;
 
 enum Job {
-    /// With its sender, if it is redacted only for as long as they are banned.
-    Event(OwnedRoomId, OwnedEventId, Option<ruma::OwnedUserId>),
+    Event(OwnedRoomId, Redactable, Cause),
+    /// An event that arrived after its sender's sweep began.
+    Late(Sweep, Redactable),
     Sweep(Target),
 }
 
-/// A user whose events are redacted, including those that federation delivers late.
+/// A stored sweep. For a week it also takes what federation delivers late.
 #[derive(Serialize, Deserialize)]
 struct Watch {
     since: Timestamp,
     swept: bool,
+    #[serde(default)]
+    terms: Option<(Reach, Cause)>,
 }
 
 #[derive(Default)]
@@ -62,17 +65,16 @@ fn key(room: &RoomId, user: &UserId) -> String {
     member_key(room, user.as_str())
 }
 
-/// Redaction ends with an unban.
-fn is_watched(bot: &Bot, room: &RoomId, user: &UserId) -> bool {
-    let world = bot.world();
-    let is_banned = world.protected_room(room).is_some_and(|state| {
-        state.members.get(user).is_some_and(|member| !member.is_present())
-            || world.banning(Kind::User, user.as_str(), room).is_some()
-            || world
-                .banning(Kind::Server, Host::of(user).as_str(), room)
-                .is_some_and(|rule| rule.takedown)
-    });
-    is_banned && bot.store.has(Table::Redactions, &key(room, user))
+fn stored(bot: &Bot, room: &RoomId, user: &UserId) -> Option<(Sweep, Watch)> {
+    let (watch, world): (Watch, _) =
+        (bot.store.get(Table::Redactions, &key(room, user))?, bot.world());
+    let sweep = match watch.terms.clone() {
+        Some((reach, cause)) => {
+            Sweep { room: room.to_owned(), user: user.to_owned(), reach, cause }
+        }
+        None => Sweep::inherited(&world, world.rooms.get(room)?, user)?,
+    };
+    Some((sweep, watch))
 }
 
 fn push(bot: &Bot, job: Job) -> bool {
@@ -85,7 +87,9 @@ fn push(bot: &Bot, job: Job) -> bool {
         return false;
     }
     let is_new = match &job {
-        Job::Event(_, id, _) => state.claimed.insert(id.clone(), ()),
+        Job::Event(_, event, _) | Job::Late(_, event) => {
+            state.claimed.insert(event.id().clone(), ())
+        }
         Job::Sweep(target) => state.sweeps.insert(target.clone()),
     };
     if !is_new {
@@ -99,102 +103,60 @@ fn push(bot: &Bot, job: Job) -> bool {
     true
 }
 
-/// Queues one event, if it may be redacted. Returns whether it is newly queued.
-pub(super) fn event(bot: &Bot, room: &RoomId, event: &Event) -> bool {
-    may_redact(event) && by_id(bot, room, &event.id)
+/// Queues one event. Returns whether it is newly queued.
+pub(super) fn event(bot: &Bot, room: &RoomId, event: Redactable, cause: Cause) -> bool {
+    push(bot, Job::Event(room.to_owned(), event, cause))
 }
 
-/// For an event that is already known to pass `may_redact`.
-pub(super) fn by_id(bot: &Bot, room: &RoomId, id: &ruma::EventId) -> bool {
-    push(bot, Job::Event(room.to_owned(), id.to_owned(), None))
-}
-
-/// Redacts what arrives from a banned user from now on, and with `sweep` what they sent before.
-pub(super) fn watch(bot: &Bot, room: &RoomId, user: &UserId, sweep: bool) {
+/// Starts a sweep, unless one that reaches further back is still to be done.
+pub(super) fn start(bot: &Bot, sweep: Sweep) {
     if bot.config.dry_run {
-        return;
+        return report::note(bot).planned.add_sweep(&bot.world(), sweep);
     }
-    let earlier = bot.store.get::<Watch>(Table::Redactions, &key(room, user));
-    let sweep = sweep || earlier.is_some_and(|watch| !watch.swept);
-    bot.store.put(
-        Table::Redactions,
-        &key(room, user),
-        &Watch { since: Timestamp::now(), swept: !sweep },
-    );
-    if sweep {
-        push(bot, Job::Sweep((room.to_owned(), user.to_owned())));
+    let (room, user) = (sweep.room.clone(), sweep.user.clone());
+    if !matches!(sweep.cause, Cause::Protection(_)) {
+        let outcome = &mut *report::note(bot);
+        let is_partial = matches!(sweep.reach, Reach::Since(_));
+        if is_partial { &mut outcome.redacted_lately } else { &mut outcome.redacted }
+            .insert(user.clone());
     }
-}
-
-fn sweep_and_report(bot: &Bot, room: &RoomId, user: &UserId) {
-    if !bot.config.dry_run {
-        watch(bot, room, user, true);
-        report::note(bot).redacted.insert(user.to_owned());
+    let earlier = stored(bot, &room, &user).filter(|(earlier, watch)| {
+        !watch.swept && earlier.reach > sweep.reach && earlier.stands(&bot.world())
+    });
+    let Sweep { reach, cause, .. } = earlier.map_or(sweep, |(earlier, _)| earlier);
+    let watch =
+        Watch { since: Timestamp::now(), swept: reach == Reach::Late, terms: Some((reach, cause)) };
+    bot.store.put(Table::Redactions, &key(&room, &user), &watch);
+    if !watch.swept {
+        push(bot, Job::Sweep((room, user)));
     }
 }
 
 pub(super) fn consider(bot: &Bot, room: &RoomId, event: &Event) {
-    let is_in =
-        bot.world().rooms.get(room).is_some_and(|state| state.members.is_present(&event.sender));
-    if !is_in && may_redact(event) && is_watched(bot, room, &event.sender) {
-        push(bot, Job::Event(room.to_owned(), event.id.clone(), Some(event.sender.clone())));
-    }
-}
-
-pub(super) fn membership_changed(bot: &Bot, room: &RoomId, event: &Event, user: &UserId) {
-    let is_ban = event.membership().as_deref() == Some("ban");
-    let (taken_down, reason) = {
-        let (world, host) = (bot.world(), Host::of(user));
-        let rules = [
-            world.banning(Kind::User, user.as_str(), room),
-            world.banning(Kind::Server, host.as_str(), room),
-        ];
-        (
-            rules.into_iter().flatten().any(|rule| rule.takedown),
-            event.content.text("reason").unwrap_or_default(),
-        )
-    };
-    let reason = reason
-        .strip_prefix(RULE_BAN_MARK)
-        .map_or(reason.as_str(), |rest| rest.trim_start_matches(':'))
-        .trim();
-    if event.sender != user
-        && (taken_down || (is_ban && bot.config.redact_reasons.is_match(reason)))
+    let is_in = bot.world().rooms.get(room).is_some_and(|it| it.members.is_present(&event.sender));
+    if let Some(late) = (!is_in).then(|| Redactable::of(event)).flatten()
+        && let Some((sweep, _)) = stored(bot, room, &event.sender)
     {
-        sweep_and_report(bot, room, user);
-    } else if !is_ban && event.sender != user {
-        bot.store.remove(Table::Redactions, &key(room, user));
+        push(bot, Job::Late(sweep, late));
     }
 }
 
-/// A new rule bans nobody who has left or is banned already, but their messages still go.
-pub(super) fn rules_added(bot: &Bot, changes: &[Change]) {
-    let redacts = |change: &&Change| {
-        let rule = &change.rule;
-        change.added
-            && rule.entity.kind() == Kind::User
-            && (rule.takedown || bot.config.redact_reasons.is_match(&*rule.reason))
-    };
-    let entities: Vec<_> =
-        changes.iter().filter(redacts).map(|change| change.rule.entity.clone()).collect();
-    // A whole list coming into force is no reason to go through every room's past.
-    if entities.is_empty() || entities.len() > 200 {
-        return;
-    }
-    let world = bot.world();
-    for room in world.protected_rooms() {
-        let left = room
-            .members
-            .recently_left()
-            .filter(|user| entities.iter().any(|entity| entity.matches(user.as_str())));
-        let gone = crate::plan::matching(room, &entities)
-            .into_iter()
-            .chain(left)
-            .filter(|user| !room.members.is_present(user));
-        for user in gone.filter(|user| world.banning(Kind::User, user.as_str(), &room.id).is_some())
-        {
-            sweep_and_report(bot, &room.id, user);
+pub(super) fn membership_changed(
+    bot: &Bot,
+    id: &RoomId,
+    event: &Event,
+    user: &UserId,
+    before: Option<Member>,
+) {
+    let (world, is_ban) = (bot.world(), event.membership().as_deref() == Some("ban"));
+    let room = world.rooms.get(id).filter(|_| is_ban || before.is_some_and(|it| it.is_present()));
+    match room.and_then(|room| Sweep::after_removal(&world, room, event, user)) {
+        Some(sweep) => start(bot, sweep),
+        // Redaction ends with an unban.
+        None if !is_ban && event.sender != user => {
+            bot.store.remove(Table::Redactions, &key(id, user))
         }
+        None => {}
     }
 }
 
@@ -216,118 +178,104 @@ pub(super) fn tidy(bot: &Bot, now: Timestamp) {
 async fn work(bot: Bot) {
     loop {
         let next = bot.redact.borrow_mut().queue.pop_front();
-        let (room, result) = match next {
+        let (result, room) = match next {
             None => break,
-            Some(Job::Event(room, id, sender)) => {
-                let result = one(&bot, &room, &id, || {
-                    sender.as_ref().is_none_or(|user| is_watched(&bot, &room, user))
-                })
-                .await;
-                (room, result.map(drop))
+            Some(Job::Event(room, event, cause)) => {
+                (one(&bot, &room, &event, &cause, || true).await.map(drop), room)
             }
-            Some(Job::Sweep((room, user))) => {
-                let result = sweep(
-                    &bot,
-                    &room,
-                    &user,
-                    DEFAULT_LIMIT,
-                    || is_watched(&bot, &room, &user),
-                    |_| {},
-                )
-                .await;
-                if let Some(watch) = bot
-                    .store
-                    .get::<Watch>(Table::Redactions, &key(&room, &user))
-                    .filter(|_| result.is_ok())
-                {
-                    bot.store.put(
-                        Table::Redactions,
-                        &key(&room, &user),
-                        &Watch { swept: true, ..watch },
-                    );
-                }
-                bot.redact.borrow_mut().sweeps.remove(&(room.clone(), user));
-                (room, result.map(drop).map_err(|(_, cause)| cause))
+            Some(Job::Late(sweep, event)) => {
+                let wanted = || is_wanted(&bot, &sweep);
+                (one(&bot, &sweep.room, &event, &sweep.cause, wanted).await.map(drop), sweep.room)
+            }
+            Some(Job::Sweep(target)) => {
+                let result = finish(&bot, &target).await;
+                bot.redact.borrow_mut().sweeps.remove(&target);
+                (result, target.0)
             }
         };
-        if let Err(cause) = result
-            && bot.redact.borrow_mut().complained.entry(room.clone()).allows(
-                Timestamp::now(),
-                HOUR,
-                1,
-            )
-        {
+        let is_news = || {
+            bot.redact.borrow_mut().complained.entry(room.clone()).allows(Timestamp::now(), HOUR, 1)
+        };
+        if let Some(why) = result.err().filter(|_| is_news()) {
             let world = bot.world();
             outbox::tell(
                 &bot,
-                notice::redactions_failed(&world, &room, outcome::cause(&world, &cause)),
+                notice::redactions_failed(&world, &room, outcome::why_not(&world, &why)),
             );
         }
     }
     bot.redact.borrow_mut().workers -= 1;
 }
 
-fn check_power(bot: &Bot, room: &RoomId) -> Result<(), Cause> {
-    let check = bot
-        .world()
-        .rooms
-        .get(room)
-        .map_or(Ok(()), |state| state.power.check(&bot.me, Ability::Redact));
-    check.map_err(|shortfall| Cause::Power(Obstacle::Lacks(shortfall)))
+fn is_wanted(bot: &Bot, sweep: &Sweep) -> bool {
+    bot.store.has(Table::Redactions, &key(&sweep.room, &sweep.user)) && sweep.stands(&bot.world())
 }
 
-/// Redacts an event that passes `may_redact`, if it is still `wanted` when its turn comes.
+/// Works on a user's stored sweep until it is done, and on any that takes its place meanwhile.
+async fn finish(bot: &Bot, (room, user): &Target) -> Result<(), WhyNot> {
+    let open = || stored(bot, room, user).filter(|(_, watch)| !watch.swept);
+    while let Some((begun, _)) = open().filter(|_| bot.world().rooms.contains_key(room)) {
+        let walked = sweep(bot, &begun, DEFAULT_LIMIT, || is_wanted(bot, &begun), |_| {}).await;
+        walked.map_err(|(_, why)| why)?;
+        let is_same = |(now, watch): &(Sweep, Watch)| *now == begun || watch.terms.is_none();
+        if let Some((_, watch)) = open().filter(is_same) {
+            bot.store.put(Table::Redactions, &key(room, user), &Watch { swept: true, ..watch });
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Redacts an event, if its cause stands and it is still `wanted` when its turn comes.
 pub async fn one(
     bot: &Bot,
     room: &RoomId,
-    id: &ruma::EventId,
+    event: &Redactable,
+    cause: &Cause,
     wanted: impl Fn() -> bool,
-) -> Result<bool, Cause> {
+) -> Result<bool, WhyNot> {
+    let decide = || if wanted() { event.act(&bot.world(), room, cause) } else { Ok(None) };
     let redact = async {
-        check_power(bot, room)?;
-        let write = async || {
-            wanted().then(|| Write::Redact { room: room.to_owned(), event: id.to_owned() })
-        };
-        Ok(bot.writer.write_fresh(&Priority::Redaction.into(), write).await?.is_some())
+        let ticket = Priority::Redaction.into();
+        Ok(decide().map_err(WhyNot::Power)?.is_some()
+            && acts::perform(bot, &ticket, async || decide().ok()?).await?.is_some())
     };
     let result = redact.await;
     if result != Ok(true) {
-        bot.redact.borrow_mut().claimed.remove(&id.to_owned());
+        bot.redact.borrow_mut().claimed.remove(event.id());
     }
     result
 }
 
-/// Pages back through a room and redacts up to `limit` of a user's events. Returns how many, with
-/// the first failure if there was one.
+/// Pages back through a room and redacts up to `limit` events. Returns how many, with the first
+/// failure if there was one.
 pub async fn sweep(
     bot: &Bot,
-    room: &RoomId,
-    user: &UserId,
+    sweep: &Sweep,
     limit: usize,
     wanted: impl Fn() -> bool,
     progress: impl Fn(usize),
-) -> Result<usize, (usize, Cause)> {
-    let (mut from, mut done, mut failed, mut failure) = (None, 0, 0, None);
+) -> Result<usize, (usize, WhyNot)> {
+    let (mut from, mut done, mut failures) = (None, 0, Vec::new());
+    let (mut walk, filter) = (sweep.walk(), json!({"senders": [sweep.user]}));
     for _ in (0..MAX_PAGES).take_while(|_| wanted()) {
-        let page =
-            bot.api().history(room, from.as_deref(), None, &json!({"senders": [user]})).await;
+        let page = bot.api().history(&sweep.room, from.as_deref(), None, &filter).await;
         let page = page.map_err(|cause| (done, cause.into()))?;
-        for event in page.events.iter().filter(|event| is_target(event, user)) {
-            if done < limit
-                && failed < 5
-                && bot.redact.borrow_mut().claimed.insert(event.id.clone(), ())
-            {
-                match one(bot, room, &event.id, &wanted).await {
+        let (events, goes_on) = walk.page(&page.events);
+        for event in events {
+            let may_go_on = done < limit && failures.len() < MAX_FAILURES;
+            if may_go_on && bot.redact.borrow_mut().claimed.insert(event.id().clone(), ()) {
+                match one(bot, &sweep.room, &event, &sweep.cause, &wanted).await {
                     Ok(redacted) => done += usize::from(redacted),
-                    Err(cause) => (failed, failure) = (failed + 1, failure.or(Some(cause))),
+                    Err(why) => failures.push(why),
                 }
                 progress(done);
             }
         }
         from = page.next;
-        if from.is_none() || done >= limit || failed >= 5 {
+        if from.is_none() || !goes_on || done >= limit || failures.len() >= MAX_FAILURES {
             break;
         }
     }
-    failure.map_or(Ok(done), |cause| Err((done, cause)))
+    failures.into_iter().next().map_or(Ok(done), |why| Err((done, why)))
 }

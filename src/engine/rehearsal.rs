@@ -5,14 +5,14 @@ use ruma::RoomId;
 use super::{Bot, report, tighten};
 use crate::acl::Diff;
 use crate::digest::Digest;
+use crate::plan::Focus;
 use crate::plan::preview::Preview;
-use crate::plan::{Focus, plan};
 
 pub fn rehearse(bot: &Bot, id: &RoomId, focus: &Focus) {
     let mut preview = Preview::default();
-    let servers = bot.world().protected_room(id).and_then(|room| {
-        let planned = plan(&bot.world(), room, focus);
-        preview.add(&bot.world(), room, &planned, focus);
+    let servers = tighten::plan_charged(bot, id, focus).and_then(|planned| {
+        let world = bot.world();
+        preview.add(&world, world.protected_room(id)?, &planned, focus);
         planned.servers
     });
     if servers.is_some() {
@@ -30,6 +30,8 @@ pub fn rehearse(bot: &Bot, id: &RoomId, focus: &Focus) {
         {
             users.retain(|user| progress.removals.is_news(user));
         }
+        let removed: std::collections::BTreeSet<_> = effect.removed().cloned().collect();
+        effect.redacted.retain(|user, _| removed.contains(user));
     }
     if !effect.acl.is_empty()
         || effect.removed().chain(&effect.unbanned).chain(&effect.stuck).next().is_some()

@@ -9,21 +9,18 @@ use tokio::task::spawn_local;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::sanction::has_landed;
-use super::{Bot, When, look, observe, read, report};
+use super::{Bot, When, acts, look, read, report};
 use crate::event::Event;
 use crate::history::Happening;
 use crate::host::Host;
-use crate::matrix::{Change, Priority, Ticket, Write};
-use crate::outcome::{Cause, Failure};
+use crate::matrix::{Priority, Ticket};
+use crate::outcome::{Failure, WhyNot};
+use crate::plan::act::{Act, Change};
 use crate::plan::sanction::Sanction;
-use crate::plan::{Focus, Step, step};
+use crate::plan::{Focus, Step, is_planned, step};
 use crate::recent::Recent;
-use crate::room::{Member, RETURN_BAN_MARK, RULE_BAN_MARK};
+use crate::room::Member;
 
-/// Neutral, and quotes no rule: the member may have done nothing wrong.
-const KICK_REASON: &str = "This room no longer admits your homeserver";
-const UNBAN_REASON: &str = "The cause of the ban has gone";
 const RETRY_AFTER: Duration = Duration::from_secs(15);
 
 #[derive(Default)]
@@ -75,30 +72,9 @@ impl State {
     }
 }
 
-fn request(step: &Step) -> Option<(Change, String)> {
-    Some(match step {
-        Step::Kick => (Change::Kick, KICK_REASON.to_owned()),
-        Step::Ban(rule) if rule.takedown || rule.reason.is_empty() => {
-            (Change::Ban, RULE_BAN_MARK.to_owned())
-        }
-        Step::Ban(rule) => (Change::Ban, format!("{RULE_BAN_MARK}: {}", rule.reason)),
-        Step::BanReturner => (Change::Ban, RETURN_BAN_MARK.to_owned()),
-        Step::Unban => (Change::Unban, UNBAN_REASON.to_owned()),
-        Step::Cannot(..) | Step::Report(_) => return None,
-    })
-}
-
-fn sanction_of(change: Change) -> Sanction {
-    match change {
-        Change::Kick => Sanction::Kick,
-        Change::Ban => Sanction::Ban,
-        Change::Unban => Sanction::Unban,
-    }
-}
-
-fn report_failure(bot: &Bot, id: &RoomId, user: &UserId, change: Change, cause: Cause) {
+fn report_failure(bot: &Bot, id: &RoomId, user: &UserId, change: Change, cause: WhyNot) {
     if bot.progress(id).removals.is_news(user) {
-        let member = Some((sanction_of(change), user.to_owned()));
+        let member = Some((change.sanction(), user.to_owned()));
         report::note(bot).failures.push(Failure { room: id.to_owned(), member, cause });
     }
 }
@@ -106,16 +82,14 @@ fn report_failure(bot: &Bot, id: &RoomId, user: &UserId, change: Change, cause: 
 pub fn enqueue(bot: &Bot, id: &RoomId, steps: Vec<(OwnedUserId, Step)>) {
     for (user, step) in steps {
         match step {
-            Step::Cannot(step, obstacle) => {
-                request(&step).inspect(|(change, _)| {
-                    report_failure(bot, id, &user, *change, Cause::Power(obstacle))
-                });
+            Step::Cannot(change, obstacle) => {
+                report_failure(bot, id, &user, change, WhyNot::Power(obstacle))
             }
             Step::Report(rule) if bot.progress(id).removals.is_news(&user) => {
                 report::note(bot).named.push((id.to_owned(), user, rule))
             }
-            Step::Report(_) => {}
-            _ => {
+            Step::Report(_) | Step::Wait => {}
+            Step::Do(..) => {
                 let denied = bot
                     .world()
                     .ledgers
@@ -144,25 +118,20 @@ struct Attempt {
     user: OwnedUserId,
     was: Option<Member>,
     change: Change,
-    reason: String,
 }
 
 /// The first member who, by a fresh judgement, still needs something done.
-fn next(bot: &Bot, id: &RoomId) -> Option<Attempt> {
+fn next(bot: &Bot, id: &RoomId) -> Option<(Act, Attempt)> {
     let (world, state) = (bot.world(), &mut bot.progress(id).removals);
     loop {
         let (user, _) = state.first()?;
         let room = world.protected_room(id);
-        match room.and_then(|room| request(&step(&world, room, &user)?)) {
-            Some((change, reason)) => {
-                return Some(Attempt {
-                    was: room?.members.get(&user).copied(),
-                    user,
-                    change,
-                    reason,
-                });
+        match room.and_then(|room| step(&world, room, &user)) {
+            Some(Step::Do(act, _)) => {
+                let (was, change) = (room?.members.get(&user).copied(), act.change()?);
+                return Some((act, Attempt { user, was, change }));
             }
-            None => state.remove(&user),
+            _ => state.remove(&user),
         }
     }
 }
@@ -176,28 +145,13 @@ async fn work(bot: Bot, id: OwnedRoomId) {
             ticket
         };
         let mut attempt = None;
-        let result = bot.writer.write_fresh(&ticket, async || {
-            let Attempt { user, change, reason, .. } = attempt.insert(next(&bot, &id)?);
-            Some(Write::Member {
-                room: id.clone(),
-                user: user.clone(),
-                change: *change,
-                reason: reason.clone(),
-            })
+        let result = acts::perform(&bot, &ticket, async || {
+            let (act, next) = next(&bot, &id)?;
+            attempt = Some(next);
+            Some(act)
         });
-        let result = match (result.await, &attempt) {
-            (Err(cause), Some(Attempt { user, change, reason, .. }))
-                if has_landed(&bot, (&id, user), *change, reason, &cause).await =>
-            {
-                Ok(true)
-            }
-            (result, _) => result.map(|done| done.is_some()),
-        };
-        match (result, attempt) {
-            (Ok(true), Some(Attempt { user, was, change, reason })) => {
-                bot.progress(&id).removals.remove(&user);
-                observe::assume(&bot, &id, &user, was, change, &reason);
-            }
+        match (result.await, attempt) {
+            (Ok(Some(_)), Some(attempt)) => bot.progress(&id).removals.remove(&attempt.user),
             (Err(cause), Some(attempt)) => {
                 bot.progress(&id).removals.remove(&attempt.user);
                 bot.progress(&id).removals.given_up.insert(attempt.user.clone());
@@ -220,7 +174,7 @@ async fn work(bot: Bot, id: OwnedRoomId) {
 async fn failed(
     bot: Bot,
     id: OwnedRoomId,
-    Attempt { user, was, change, .. }: Attempt,
+    Attempt { user, was, change }: Attempt,
     cause: crate::matrix::Error,
 ) {
     // A refusal often means that the member has just left.
@@ -230,7 +184,7 @@ async fn failed(
     }
     warn!(room = %id, ?change, %cause, "could not change a membership");
     let is_first = bot.progress(&id).removals.reported.get(&user).is_none();
-    report_failure(&bot, &id, &user, change, Cause::Server(cause.to_string()));
+    report_failure(&bot, &id, &user, change, WhyNot::Server(cause.to_string()));
     if cause.is_transient() {
         sleep(RETRY_AFTER).await;
         bot.progress(&id).removals.given_up.remove(&user);
@@ -257,11 +211,9 @@ pub fn membership_changed(
         (Some("leave"), _) if event.sender != user => (Sanction::Kick, Happening::Kicked),
         _ => return,
     };
-    bot.record(happening, Some(id), [user], Some(&event.sender));
-    let reason = event.content.text("reason").unwrap_or_default();
-    let planned = [KICK_REASON, UNBAN_REASON, RETURN_BAN_MARK].contains(&&*reason)
-        || reason.starts_with(RULE_BAN_MARK);
-    if event.sender != bot.me || !planned {
+    let cause = (event.sender == bot.me).then(|| acts::take_cause(bot, id, user)).flatten();
+    bot.record_with_cause(happening, Some(id), [user], Some(&event.sender), cause);
+    if event.sender != bot.me || !is_planned(&event.content.text("reason").unwrap_or_default()) {
         return;
     }
     info!(room = %id, ?sanction, "changed a membership");

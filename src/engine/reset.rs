@@ -11,7 +11,8 @@ use super::{Bot, outbox, sanction};
 use crate::event::Event;
 use crate::outcome::Reset;
 use crate::plan::Draft;
-use crate::plan::sanction::Sanction;
+use crate::plan::act::Cause;
+use crate::plan::sanction::{Request, Sanction};
 use crate::policy::file::Entries;
 use crate::policy::{Entry, ListId, Rule, Slot};
 use crate::render::{notice, outcome};
@@ -89,7 +90,9 @@ impl Detector {
 /// Puts back what was lost, as far as the bot can. `entries` is the list's new reading.
 pub fn repair(bot: &Bot, id: &RoomId, lost: &Reset, before: Option<&Room>, entries: &mut Entries) {
     let list = ListId::from(id);
+    // Written again by the bot, a stranger's rule would pass for a moderator's order.
     let can_rewrite = !bot.config.dry_run
+        && lost.rules.values().all(|rule| !bot.world().is_foreign(rule))
         && lost.rules.keys().all(|slot| bot.world().can_write(&list, slot.kind));
     outbox::tell(bot, notice::reset(&bot.world(), id, lost, can_rewrite));
     if let Some(acl) =
@@ -115,14 +118,9 @@ pub fn repair(bot: &Bot, id: &RoomId, lost: &Reset, before: Option<&Room>, entri
     }
     let bot = bot.clone();
     spawn_local(async move {
-        let tally = sanction::apply_all(
-            &bot,
-            bans,
-            Sanction::Ban,
-            "Placed again after the room lost it",
-            |_| {},
-        )
-        .await;
+        let request =
+            Request::new(Sanction::Ban, "Placed again after the room lost it", Cause::Reset);
+        let tally = sanction::apply_all(&bot, bans, &request, |_| {}).await;
         outbox::tell(&bot, outcome::failures(&bot.world(), &tally.failures));
         for (slot, rule) in rules {
             if let Err(cause) = authoring::write(&bot, &list, &slot, rule.content()).await {

@@ -7,13 +7,13 @@ use futures_util::{StreamExt, stream};
 use ruma::{RoomId, UserId};
 
 use super::authoring;
-use super::{Bot, lockdown, observe, until};
-use crate::event::kind;
-use crate::matrix::{Change, Error, Priority, Write};
-use crate::outcome::{Cause, Failure, Tally};
-use crate::plan::sanction::{Sanction, Target, check};
+use super::{Bot, acts, lockdown, protect, until};
+use crate::event::{Object, kind};
+use crate::matrix::{Error, Priority};
+use crate::outcome::{Failure, Tally, WhyNot};
+use crate::plan::act::{Act, Cause};
+use crate::plan::sanction::{Request, Sanction, Target};
 use crate::protection::Deeds;
-use crate::room::Ability;
 use crate::store::Table;
 use crate::time::{MINUTE, Timestamp};
 
@@ -24,90 +24,45 @@ const LAST_ACTION: &str = "last_action";
 #[derive(Default)]
 pub struct State(RefCell<Rc<Cell<bool>>>);
 
-impl From<Error> for Cause {
+impl From<Error> for WhyNot {
     fn from(error: Error) -> Self {
         Self::Server(error.to_string())
     }
 }
 
 /// `Ok(false)` if there was nothing to do.
-pub async fn apply(
-    bot: &Bot,
-    (room, user): &Target,
-    sanction: Sanction,
-    reason: &str,
-) -> Result<bool, Cause> {
-    let needed = || {
-        let world = bot.world();
-        world.rooms.get(room).map_or(Ok(false), |state| check(&world, state, user, sanction))
-    };
-    if !needed().map_err(Cause::Power)? {
+pub async fn apply(bot: &Bot, target: &Target, request: &Request) -> Result<bool, WhyNot> {
+    let is_due = || request.is_due(&bot.world(), target);
+    if !is_due().map_err(WhyNot::Power)? {
         return Ok(false);
     }
-    let (change, priority) = match sanction {
-        Sanction::Kick => (Change::Kick, Priority::Kick),
-        Sanction::Ban => (Change::Ban, Priority::Ban),
-        Sanction::Unban => (Change::Unban, Priority::Ban),
-        Sanction::Mute => {
-            let level = bot.world().rooms.get(room).map(|state| {
-                state.power.needed(Ability::Speak).min(state.power.default_level()) - 1
-            });
-            return set_level(bot, room, user, level).await.map(|()| true);
+    if request.changes_levels() {
+        let decide = |levels| request.act(&bot.world(), target, Some(levels));
+        let changed = change_levels(bot, &target.0, decide).await?;
+        if changed && request.sanction == Sanction::Unmute {
+            protect::forgive(bot, &target.1);
         }
-        Sanction::Unmute => return set_level(bot, room, user, None).await.map(|()| true),
-    };
-    let member = || bot.world().rooms.get(room).and_then(|state| state.members.get(user)).copied();
-    let (mut tried, ticket) = (None, priority.into());
-    let written = bot.writer.write_fresh(&ticket, async || {
-        (needed() == Ok(true)).then(|| {
-            tried = Some(member());
-            Write::Member {
-                room: room.clone(),
-                user: user.clone(),
-                change,
-                reason: reason.to_owned(),
-            }
-        })
-    });
-    match (written.await, tried) {
-        (Ok(Some(_)), Some(was)) => observe::assume(bot, room, user, was, change, reason),
-        (Err(cause), Some(was)) if has_landed(bot, (room, user), change, reason, &cause).await => {
-            observe::assume(bot, room, user, was, change, reason)
-        }
-        (Err(cause), _) if needed() != Ok(false) => return Err(cause.into()),
-        _ => {}
+        return Ok(changed);
     }
-    Ok(tried.is_some())
-}
-
-/// A retry is refused if the first try got through and only its answer was lost.
-pub(super) async fn has_landed(
-    bot: &Bot,
-    (room, user): (&RoomId, &UserId),
-    change: Change,
-    reason: &str,
-    refusal: &Error,
-) -> bool {
-    if !refusal.has_status(403) {
-        return false;
+    let priority = if request.sanction == Sanction::Kick { Priority::Kick } else { Priority::Ban };
+    let (mut tried, ticket) = (false, priority.into());
+    let decide = async || request.act(&bot.world(), target, None).inspect(|_| tried = true);
+    match acts::perform(bot, &ticket, decide).await {
+        Err(cause) if is_due() != Ok(false) => Err(cause.into()),
+        // A try whose answer was lost leaves nothing to do for the next one.
+        _ => Ok(tried),
     }
-    let now = bot.api().state_content(room, kind::MEMBER, user.as_str()).await;
-    now.ok().flatten().is_some_and(|now| {
-        now.text("membership").as_deref() == Some(change.membership())
-            && now.text("reason").unwrap_or_default() == reason
-    })
 }
 
 /// Calls `progress` with the number dealt with. One failure stops nothing.
 pub async fn apply_all(
     bot: &Bot,
     targets: impl IntoIterator<Item = Target>,
-    sanction: Sanction,
-    reason: &str,
+    request: &Request,
     progress: impl Fn(usize),
 ) -> Tally {
-    let attempts = stream::iter(targets)
-        .map(async |target| (apply(bot, &target, sanction, reason).await, target));
+    let attempts =
+        stream::iter(targets).map(async |target| (apply(bot, &target, request).await, target));
     let mut attempts =
         std::pin::pin!(attempts.buffer_unordered(bot.config.writes_in_flight).enumerate());
     let mut tally = Tally::default();
@@ -116,7 +71,7 @@ pub async fn apply_all(
             Ok(true) => tally.done.push((room, user)),
             Ok(false) => {}
             Err(cause) => {
-                tally.failures.push(Failure { room, member: Some((sanction, user)), cause })
+                tally.failures.push(Failure { room, member: Some((request.sanction, user)), cause })
             }
         }
         progress(index + 1);
@@ -128,21 +83,19 @@ pub async fn apply_all(
 pub async fn apply_undoably(
     bot: &Bot,
     targets: Vec<Target>,
-    sanction: Sanction,
-    reason: &str,
+    request: &Request,
     progress: impl Fn(usize),
 ) -> Tally {
     let stopped = bot.sanctions.0.borrow().clone();
-    apply_all(bot, targets.into_iter().take_while(|_| !stopped.get()), sanction, reason, progress)
-        .await
+    apply_all(bot, targets.into_iter().take_while(|_| !stopped.get()), request, progress).await
 }
 
 /// Ends all that an undo is about to take back, and waits for what was under way.
 pub async fn stop_undoable(bot: &Bot) {
     let runs = bot.sanctions.0.take();
     runs.set(true);
-    super::protect::stand_down(bot);
-    until(5 * MINUTE, || Rc::strong_count(&runs) == 1 && !super::protect::is_busy(bot)).await;
+    protect::stand_down(bot);
+    until(5 * MINUTE, || Rc::strong_count(&runs) == 1 && !protect::is_busy(bot)).await;
 }
 
 pub fn last_action(bot: &Bot) -> Option<(Timestamp, Deeds)> {
@@ -153,36 +106,27 @@ pub fn set_last_action(bot: &Bot, action: Option<(Timestamp, Deeds)>) {
     bot.store.put(Table::Meta, LAST_ACTION, &action);
 }
 
-/// Sets a user's power level, or with `None` returns them to the default.
-pub async fn set_level(
+/// Does what `decide` makes of a room's power levels. Returns whether it made anything of them.
+pub async fn change_levels(
     bot: &Bot,
     room: &RoomId,
-    user: &UserId,
-    level: Option<i64>,
-) -> Result<(), Cause> {
+    decide: impl Fn(Object) -> Option<Act>,
+) -> Result<bool, WhyNot> {
     let _turn = bot.power_turn.lock().await;
-    let (ticket, mut unread) = (Priority::Ban.into(), None);
+    let (ticket, mut unread, mut tried) = (Priority::Ban.into(), None, false);
     // Read only when the write's turn has come, or it would undo what an admin did meanwhile.
-    let written = bot.writer.write_fresh(&ticket, async || {
-        let content = bot.api().state_content(room, kind::POWER_LEVELS, "").await;
-        let mut content = content.map_err(|cause| unread = Some(cause)).ok()??;
-        let mut users = content.object("users");
-        match level {
-            Some(level) => users.set(user.as_str(), &level),
-            None => users.remove(user.as_str()),
-        }
-        content.set("users", &users);
-        Some(Write::state(room, kind::POWER_LEVELS, "", content))
+    let written = acts::perform(bot, &ticket, async || {
+        let levels = match bot.api().state_content(room, kind::POWER_LEVELS, "").await {
+            Ok(levels) => {
+                levels.ok_or_else(|| WhyNot::Server("the room has no power levels".into()))
+            }
+            Err(cause) => Err(cause.into()),
+        };
+        decide(levels.map_err(|why| unread = Some(why)).ok()?).inspect(|_| tried = true)
     });
-    let Some(done) = written.await? else {
-        return Err(unread.map_or_else(
-            || Cause::Server("the room has no power levels".to_owned()),
-            Cause::from,
-        ));
-    };
-    let event = done.event_id()?;
-    await_state(bot, room, kind::POWER_LEVELS, &event).await;
-    Ok(())
+    let Some(done) = written.await? else { return unread.map_or(Ok(tried), Err) };
+    await_state(bot, room, kind::POWER_LEVELS, &done.event_id()?).await;
+    Ok(true)
 }
 
 /// Waits briefly for sync to bring back a state event, so that the next step sees it.
@@ -201,8 +145,8 @@ pub struct Undone {
     pub errors: Vec<String>,
 }
 
-pub async fn undo(bot: &Bot, deeds: &Deeds, progress: impl Fn(usize)) -> Undone {
-    let mut undone = Undone::default();
+pub async fn undo(bot: &Bot, deeds: &Deeds, by: &UserId, progress: impl Fn(usize)) -> Undone {
+    let (mut undone, cause) = (Undone::default(), Cause::Order(by.to_owned()));
     for (list, entity) in &deeds.rules {
         match authoring::withdraw(bot, list, |rule| {
             rule.entity == *entity && rule.author.as_ref() == Some(&bot.me)
@@ -218,14 +162,12 @@ pub async fn undo(bot: &Bot, deeds: &Deeds, progress: impl Fn(usize)) -> Undone 
         let targets: Vec<Target> =
             targets.map(|(_, room, user)| (room.clone(), user.clone())).collect();
         if !targets.is_empty() {
-            undone.tallies.push((
-                reverse,
-                apply_all(bot, targets, reverse, "Undone by a moderator", &progress).await,
-            ));
+            let request = Request::new(reverse, "Undone by a moderator", cause.clone());
+            undone.tallies.push((reverse, apply_all(bot, targets, &request, &progress).await));
         }
     }
     for room in &deeds.lockdowns {
-        match lockdown::unlock(bot, room).await {
+        match lockdown::unlock(bot, room, &cause).await {
             Ok(outcome) => undone.unlocked += usize::from(outcome == lockdown::Unlocked::Restored),
             Err(cause) => undone.errors.push(cause.to_string()),
         }

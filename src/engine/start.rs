@@ -14,7 +14,8 @@ use tracing::{info, warn};
 use super::authoring;
 use super::raid;
 use super::{
-    Bot, Engine, When, account, attention, coverage, files, follow, gate, inbox, lists, lockdown,
+    Bot, Engine, When, account, attention, budgets, coverage, files, follow, gate, inbox, lists,
+    lockdown,
 };
 use super::{look_everywhere, management, outbox, protect, queue, redact, report, reports, until};
 use crate::config::Config;
@@ -58,7 +59,7 @@ pub async fn run(
         Writer::new(session.clone(), monitor.clone(), config.writes_in_flight, config.dry_run);
     let management = management::enter(&config, &session, &writer).await?;
     writer.management.get_or_init(|| management.clone());
-    let mut world = World::new(session.user.clone(), config.limits);
+    let mut world = World::new(session.user.clone(), config.limits.clone());
     world.management = Some(management.clone());
     let bot = Rc::new(Engine {
         me: session.user.clone(),
@@ -71,7 +72,9 @@ pub async fn run(
         ready: Cell::new(false),
         stirred: Cell::new(Instant::now()),
         account: account::State::default(),
+        acts: RefCell::default(),
         attention: RefCell::default(),
+        budgets: RefCell::default(),
         coverage: RefCell::default(),
         files: RefCell::default(),
         inbox: inbox::State::new(&store),
@@ -98,6 +101,7 @@ pub async fn run(
     let since = follow::begin(&bot).await?;
     let work = async {
         prepare(&bot).await?;
+        account::keep_up(&bot).await;
         begin_enforcing(&bot);
         serve(bot.clone()).await;
         std::future::pending().await
@@ -110,12 +114,14 @@ pub async fn run(
 
 fn restore(bot: &Bot) {
     let rooms = bot.store.rooms(&mut bot.pool.borrow_mut());
+    budgets::restore(bot);
     let mut world = bot.world_mut();
     for (room, ledger, record) in rooms {
         bot.progress(&room).record = record;
         world.ledgers.extend(ledger.map(|ledger| (room, ledger)));
     }
     world.holds = bot.store.get(Table::Meta, "holds").unwrap_or_default();
+    world.inherited = lists::inherited(bot, &world);
     world.former_takedowns = bot.store.get(Table::Meta, "former_takedowns").unwrap_or_default();
 }
 
@@ -171,6 +177,8 @@ fn begin_enforcing(bot: &Bot) {
     every(bot, second, lockdown::expire);
     every(bot, second, gate::patrol);
     every(bot, second, raid::update_card);
+    every(bot, second, budgets::ask);
+    every(bot, second, account::keep_up);
     every(bot, 60 * second, account::retry_unresolved);
     every(bot, bot.config.timing.report_poll_interval, reports::poll);
     every(bot, HOUR, async |bot| tidy(bot));

@@ -10,8 +10,8 @@ use tracing::warn;
 use super::{Bot, When, look};
 use crate::acl::Diff;
 use crate::digest::Digest;
-use crate::event::{Object, kind};
-use crate::matrix::{Priority, Write};
+use crate::event::Object;
+use crate::matrix::{Priority, Speech, Write};
 use crate::plan::Breakage;
 use crate::render::summary::summary;
 use crate::room::{Ability, AclEvent};
@@ -82,7 +82,7 @@ async fn post(bot: Bot, id: OwnedRoomId) {
         let with_details = style != SummaryStyle::Counts;
         (is_wanted && !diff.is_empty()).then(|| Write::Send {
             room: id.clone(),
-            kind: kind::MESSAGE,
+            kind: Speech::Message,
             content: Object::from(
                 &summary(&bot.world(), &id, &diff, *removed, with_details).content(),
             ),

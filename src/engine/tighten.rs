@@ -10,14 +10,15 @@ use tracing::{info, warn};
 
 use super::claim::Claim;
 use super::{
-    Bot, When, account, acl_log, follow, look, observe, read, rehearsal, removals, report, summary,
+    Bot, When, account, acl_log, budgets, follow, look, observe, read, rehearsal, removals, report,
+    summary,
 };
 use crate::acl::{Acl, Diff, Entries, Merged};
 use crate::digest::Digest;
 use crate::event::kind;
 use crate::matrix::{Error, Priority, Rush, Ticket, Write};
-use crate::outcome::{Cause, Failure};
-use crate::plan::{Draft, Finding, Focus, ServerPlan, plan};
+use crate::outcome::{Failure, WhyNot};
+use crate::plan::{Draft, Finding, Focus, Plan, ServerPlan, plan};
 use crate::room::AclEvent;
 use crate::settings::Subject;
 use crate::time::{HOUR, Timestamp};
@@ -79,9 +80,20 @@ pub fn hurry(bot: &Bot, id: &RoomId) {
     }
 }
 
+/// Plans a protected room, with the lists' budgets asked about everyone in the plan.
+pub(super) fn plan_charged(bot: &Bot, id: &RoomId, focus: &Focus) -> Option<Plan> {
+    let make = || bot.world().protected_room(id).map(|room| plan(&bot.world(), room, focus));
+    let first = make()?;
+    if first.uncharged.is_empty() {
+        return Some(first);
+    }
+    budgets::charge(bot, &first.uncharged);
+    make()
+}
+
 /// Plans, starts on the members, and returns the ACL to write.
 fn replan(bot: &Bot, id: &RoomId, focus: &Focus) -> Option<Arc<Merged>> {
-    let planned = bot.world().protected_room(id).map(|room| plan(&bot.world(), room, focus));
+    let planned = plan_charged(bot, id, focus);
     let (servers, members) = planned.map(|plan| (plan.servers, plan.members)).unwrap_or_default();
     let write = servers.as_ref().and_then(|servers| servers.write.clone());
     if servers.is_some() || focus.servers {
@@ -175,7 +187,11 @@ async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
         attempt = Some(sent);
         follow::note_acl_sent(bot, write.bytes);
         claim.commit(&write.claimed).await?;
-        Some(Write::state(id, kind::ACL, "", bot.pool.borrow_mut().content_of(&write.acl)))
+        budgets::flush(bot).await;
+        Some(Write::Acl {
+            room: id.to_owned(),
+            content: bot.pool.borrow_mut().content_of(&write.acl),
+        })
     });
     let result = result.await.and_then(|done| done.map(|done| done.event_id()).transpose());
     bot.progress(id).acl.ticket = None;
@@ -218,7 +234,7 @@ fn failed(bot: &Bot, id: &RoomId, cause: String) {
         report::note(bot).failures.push(Failure {
             room: id.to_owned(),
             member: None,
-            cause: Cause::Server(cause),
+            cause: WhyNot::Server(cause),
         });
         // The bot's idea of the room may be what is wrong.
         read(bot, id, Duration::from_secs(1));

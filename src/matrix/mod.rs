@@ -23,5 +23,5 @@ pub use gate::{Priority, Rush, Ticket};
 pub use login::{LoginError, Session, address, connect, reach};
 pub use read::{EventReport, events_in};
 pub use sync::POLL;
-pub use write::{Change, Write};
-pub use writer::Writer;
+pub use write::{Speech, Write};
+pub use writer::{Done, Writer};

@@ -1,54 +1,51 @@
 //! Every kind of write, and the request that makes it.
 
 use reqwest::Method;
-use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId};
+use ruma::{OwnedRoomId, RoomId};
 use serde_json::{Value, json};
 
 use super::{Error, Session};
 use crate::digest::Digest;
-use crate::event::Object;
+use crate::event::{Object, kind};
+use crate::plan::act::{Act, Deed};
+use crate::policy::Slot;
 use crate::reference::RoomRef;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
-    Kick,
-    Ban,
-    Unban,
+/// The two kinds of event that the bot sends as itself.
+#[derive(Clone, Copy, Debug)]
+pub enum Speech {
+    Message,
+    Reaction,
 }
 
-impl Change {
-    /// The membership that it leaves the user with.
-    pub fn membership(self) -> &'static str {
-        if self == Self::Ban { "ban" } else { "leave" }
+impl Speech {
+    fn event_type(self) -> &'static str {
+        [kind::MESSAGE, kind::REACTION][self as usize]
     }
 }
 
+/// No variant takes an event type, so nothing but an `Act` can harm a member.
 #[derive(Clone, Debug)]
 pub enum Write {
-    Member {
+    Act(Act),
+    Acl {
         room: OwnedRoomId,
-        user: OwnedUserId,
-        change: Change,
-        reason: String,
+        content: Object,
     },
-    State {
+    Rule {
         room: OwnedRoomId,
-        kind: String,
-        key: String,
+        slot: Slot,
         content: Object,
     },
     /// The homeserver takes a repeated `txn` for the same message.
     Send {
         room: OwnedRoomId,
-        kind: &'static str,
+        kind: Speech,
         content: Object,
         txn: String,
         encrypted: bool,
     },
-    Redact {
-        room: OwnedRoomId,
-        event: OwnedEventId,
-    },
+
     /// Returns what an `m.file` message needs to point at the upload.
     Upload {
         bytes: Vec<u8>,
@@ -65,17 +62,13 @@ pub enum Write {
 }
 
 impl Write {
-    pub fn state(room: &RoomId, kind: &str, key: &str, content: Object) -> Self {
-        Self::State { room: room.to_owned(), kind: kind.to_owned(), key: key.to_owned(), content }
-    }
-
     /// The room that this adds an event to. Such writes share the homeserver's message rate limit.
     pub(super) fn room(&self) -> Option<&RoomId> {
         match self {
-            Self::Member { room, .. }
-            | Self::State { room, .. }
-            | Self::Send { room, .. }
-            | Self::Redact { room, .. } => Some(room),
+            Self::Act(act) => Some(act.room()),
+            Self::Acl { room, .. } | Self::Rule { room, .. } | Self::Send { room, .. } => {
+                Some(room)
+            }
             _ => None,
         }
     }
@@ -83,35 +76,39 @@ impl Write {
     pub(super) async fn send(&self, session: &Session) -> Result<Object, Error> {
         let api = &session.api;
         let crypto = || session.crypto().ok_or(Error::NoKeys);
+        let state = |room: &RoomId, kind: &str, key: &str, content: &Object| {
+            api.client(Method::PUT, &["rooms", room.as_str(), "state", kind, key], &[])
+                .json(content)
+        };
         let request = match self {
-            Self::Member { room, user, change, reason } => {
-                let mut body = json!({"user_id": user});
-                if !reason.is_empty() {
-                    body["reason"] = json!(reason);
+            Self::Act(act) => match (act.room(), act.deed()) {
+                (room, Deed::Member { user, change, reason }) => {
+                    let mut body = json!({"user_id": user});
+                    if !reason.is_empty() {
+                        body["reason"] = json!(reason);
+                    }
+                    let verb = ["kick", "ban", "unban"][*change as usize];
+                    api.client(Method::POST, &["rooms", room.as_str(), verb], &[]).json(&body)
                 }
-                let verb = ["kick", "ban", "unban"][*change as usize];
-                api.client(Method::POST, &["rooms", room.as_str(), verb], &[]).json(&body)
+                (room, Deed::Level { content, .. }) => state(room, kind::POWER_LEVELS, "", content),
+                (room, Deed::JoinRule(content)) => state(room, kind::JOIN_RULES, "", content),
+                (room, Deed::Redact { event, .. }) => {
+                    let txn = Digest::of(event.as_str()).to_string();
+                    let path = ["rooms", room.as_str(), "redact", event.as_str(), &txn];
+                    api.client(Method::PUT, &path, &[]).json(&json!({}))
+                }
+            },
+            Self::Acl { room, content } => state(room, kind::ACL, "", content),
+            Self::Rule { room, slot, content } => {
+                state(room, &slot.event_type(), &slot.key, content)
             }
-            Self::State { room, kind, key, content } => api
-                .client(Method::PUT, &["rooms", room.as_str(), "state", kind, key], &[])
-                .json(content),
             Self::Send { room, kind, content, txn, encrypted: true } => {
-                return Ok(Object::from(
-                    &json!({"event_id": crypto()?.send(room, kind, content, txn).await?}),
-                ));
+                let event = crypto()?.send(room, kind.event_type(), content, txn).await?;
+                return Ok(Object::from(&json!({"event_id": event})));
             }
             Self::Send { room, kind, content, txn, .. } => api
-                .client(Method::PUT, &["rooms", room.as_str(), "send", kind, txn], &[])
+                .client(Method::PUT, &["rooms", room.as_str(), "send", kind.event_type(), txn], &[])
                 .json(content),
-            Self::Redact { room, event } => {
-                let txn = Digest::of(event.as_str()).to_string();
-                api.client(
-                    Method::PUT,
-                    &["rooms", room.as_str(), "redact", event.as_str(), &txn],
-                    &[],
-                )
-                .json(&json!({}))
-            }
             Self::Upload { bytes, encrypted: true, .. } => {
                 return Ok(Object::from(&json!({"file": crypto()?.upload(bytes).await?})));
             }

@@ -140,9 +140,7 @@ impl Writer {
             Write::Send { room, .. } => management == Some(room),
             Write::CreateRoom(_) => management.is_none(),
             Write::Join(_) | Write::Upload { .. } | Write::AccountData { .. } => true,
-            Write::Member { .. } | Write::State { .. } | Write::Redact { .. } | Write::Leave(_) => {
-                false
-            }
+            Write::Act(_) | Write::Acl { .. } | Write::Rule { .. } | Write::Leave(_) => false,
         }
     }
 

@@ -1,27 +1,30 @@
 //! The deny entries that the lists call for, ranked. Rooms with the same lists share one.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use ruma::RoomId;
 
 use super::World;
-use crate::acl::{Acl, Entries, Merged, merge};
+use crate::acl::{Acl, Entries, Merged, Wanted, merge};
 use crate::digest::Digest;
 use crate::host::Host;
-use crate::policy::glob::{self, PatternSet};
+use crate::policy::glob::{self, PatternMap};
 use crate::policy::{Entity, Kind, ListId};
 use crate::recent::Recent;
 use crate::time::Timestamp;
 
 /// Enough to outlast the writes that are in flight at once.
 const CACHED: usize = 32;
+/// So many bytes of a foreign list's seen servers go before the own lists' unseen ones.
+const SEEN_SHARE: usize = 4096;
+/// Several times what an ACL holds. Entries further back are not compared with the globs.
+const MAX_COMPARED: usize = 10_000;
 
 #[derive(Debug, Default)]
 pub(super) struct Blocklist {
-    /// Servers seen in protected rooms, then the community's own lists, then the newest.
-    ranked: Vec<Arc<str>>,
+    ranked: Vec<Wanted>,
     /// Entries of held rules: not added, and not lifted where they are in force.
     held: HashSet<Arc<str>>,
 }
@@ -29,7 +32,7 @@ pub(super) struct Blocklist {
 /// The lists that do not apply in a room.
 type Scope = Vec<ListId>;
 
-/// Results that stay true until the rules, settings or seen servers change.
+/// Results that stay true until the rules, settings, budgets or seen servers change.
 #[derive(Debug)]
 pub(super) struct Cache {
     blocklists: Recent<Scope, Arc<Blocklist>>,
@@ -68,12 +71,14 @@ pub(super) fn merged(
         return known.clone();
     }
     let list = blocklists.recall(scope.clone(), || Arc::new(build(world, room)));
-    let is_kept = |entry: &str| {
-        (blind || list.held.contains(entry)) && owned.contains(entry) && base.lists(entry)
+    let kept = owned.filter(|entry| (blind || list.held.contains(entry)) && base.lists(entry));
+    let mut merged = if kept.iter().next().is_none() {
+        merge(base, owned, &list.ranked, max_bytes)
+    } else {
+        // What is kept stands in for the room's own entries, so that nothing displaces it.
+        let merged = merge(base, &owned.filter(|e| !kept.contains(e)), &list.ranked, max_bytes);
+        Merged { owned: merged.owned.union(&kept), claimed: merged.claimed.union(&kept), ..merged }
     };
-    let kept = owned.iter().filter(|entry| is_kept(entry));
-    let wanted = kept.chain(list.ranked.iter().filter(|entry| !is_kept(entry)));
-    let mut merged = merge(base, owned, wanted, max_bytes);
     let mut share = |set: Entries| entries.recall(set.digest(), || set);
     (merged.owned, merged.claimed) = (share(merged.owned), share(merged.claimed));
     // The room is planned again once it has this ACL, and merging that changes nothing.
@@ -93,18 +98,15 @@ pub(super) fn carved(world: &World) -> HashSet<&Entity> {
         if exempt.is_glob() {
             carved.extend(globs().filter(|entity| glob::overlap(entity.text(), exempt.text())));
         } else {
-            carved.extend(
-                world
-                    .policy
-                    .covering(exempt)
-                    .into_iter()
-                    .map(|r| &r.entity)
-                    .filter(|e| e.is_glob()),
-            );
+            let covering = world.policy.covering(exempt).into_iter();
+            carved.extend(covering.map(|rule| &rule.entity).filter(|entity| entity.is_glob()));
         }
     }
     carved
 }
+
+/// One list's entries: those seen in a protected room first, and then the newest.
+type Queue = Vec<(Reverse<(bool, Timestamp)>, Arc<str>)>;
 
 fn build(world: &World, room: &RoomId) -> Blocklist {
     let is_exempt = |name: &str| world.exemption(Kind::Server, name).is_some();
@@ -115,35 +117,74 @@ fn build(world: &World, room: &RoomId) -> Blocklist {
         }
     }
     let carved = carved(world);
-    let is_own = |id: &&ListId| id.path().is_some() || world.can_write(id, Kind::Server);
-    let own_lists: HashSet<&ListId> = world.policy.lists().keys().filter(is_own).collect();
-
-    let mut list = Blocklist::default();
-    let mut ranks: HashMap<Arc<str>, (bool, bool, Timestamp)> = HashMap::new();
-    for rule in world.policy.rules(Kind::Server).filter(|rule| world.enforces(rule, room)) {
-        let (entity, seen) = (&rule.entity, sightings.get(&rule.entity));
-        let entries: Vec<Arc<str>> = if entity.is_hashed() || carved.contains(entity) {
-            seen.into_iter().flatten().map(|host| host.text()).collect()
-        } else if entity.literal().is_some_and(is_exempt) {
+    let mut held = HashSet::new();
+    // The community's own rules are one queue, under `None`.
+    let mut queues: BTreeMap<Option<&ListId>, Queue> = BTreeMap::new();
+    for (id, list) in world.policy.lists() {
+        if !world.settings.list(id).enforces(Kind::Server, room) {
             continue;
-        } else {
-            vec![entity.text().clone()]
-        };
-        let standing = world.standing(entity);
-        if standing.is_held() {
-            list.held.extend(entries);
-        } else if standing.applies() {
-            let rank = (seen.is_some(), own_lists.contains(&rule.list), rule.written);
-            for entry in entries {
-                let best = ranks.entry(entry).or_insert(rank);
-                *best = rank.max(*best);
+        }
+        let (is_own, spared) = (world.is_own(id), world.budgets.spared_servers(id));
+        for rule in list.in_force().filter(|rule| rule.entity.kind() == Kind::Server) {
+            let (entity, standing) = (&rule.entity, world.standing(&rule.entity));
+            if entity.literal().is_some_and(is_exempt) || !standing.keeps_bans() {
+                continue;
+            }
+            let is_own = is_own || world.is_order(rule);
+            let seen = sightings.get(entity).map_or(&[][..], Vec::as_slice);
+            let is_spared = |host: &Host| !is_own && spared.contains(host);
+            let queue = queues.entry((!is_own).then_some(id)).or_default();
+            let mut want = |entry: Arc<str>, is_held: bool| match is_held || standing.is_held() {
+                true => drop(held.insert(entry)),
+                false => queue.push((Reverse((!seen.is_empty(), rule.written)), entry)),
+            };
+            let on_sight = entity.is_hashed() || (entity.is_glob() && carved.contains(entity));
+            let waits = seen.iter().any(|host| is_spared(host));
+            if on_sight || waits {
+                seen.iter().for_each(|host| want(host.text(), is_spared(host)));
+            }
+            if !on_sight {
+                want(entity.text().clone(), waits);
             }
         }
     }
-    let globs: PatternSet = ranks.keys().filter(|entry| glob::is_glob(entry)).cloned().collect();
-    let needed = ranks.into_iter().filter(|(entry, _)| !globs.has_wider(entry));
-    let mut ranked: Vec<_> = needed.map(|(entry, rank)| (Reverse(rank), entry)).collect();
-    ranked.sort_unstable();
-    list.ranked = ranked.into_iter().map(|(_, entry)| entry).collect();
-    list
+    Blocklist { ranked: with_covers(interleave(queues)), held }
+}
+
+/// The community's own entries, and then the foreign lists' in turns, each with as many bytes.
+fn interleave(queues: BTreeMap<Option<&ListId>, Queue>) -> Vec<Arc<str>> {
+    let mut placed = Vec::new();
+    for (list, mut queue) in queues {
+        queue.sort_unstable();
+        let mut bytes = 0;
+        for (Reverse((is_seen, _)), entry) in queue {
+            bytes += entry.len() + 3;
+            let tier: u8 = match (list, is_seen) {
+                (None, true) => 0,
+                (Some(_), true) if bytes <= SEEN_SHARE => 1,
+                (None, false) => 2,
+                (Some(_), _) => 3,
+            };
+            placed.push((tier, bytes, entry));
+        }
+    }
+    placed.sort();
+    let mut known = HashSet::with_capacity(placed.len());
+    placed
+        .into_iter()
+        .map(|(.., entry)| entry)
+        .filter(|entry| known.insert(entry.clone()))
+        .collect()
+}
+
+fn with_covers(ranked: Vec<Arc<str>>) -> Vec<Wanted> {
+    let mut globs = PatternMap::default();
+    for (place, entry) in (0u32..).zip(&ranked).filter(|(_, entry)| glob::is_glob(entry)) {
+        globs.insert(entry.clone(), place);
+    }
+    let wanted = |(place, entry): (usize, Arc<str>)| match place < MAX_COMPARED {
+        true => Wanted { covers: globs.wider(&entry).copied().collect(), entry },
+        false => entry.into(),
+    };
+    ranked.into_iter().enumerate().map(wanted).collect()
 }

@@ -18,6 +18,8 @@ pub enum Outcome {
     Exempt(Entity),
     ReportOnly,
     OutOfScope,
+    /// It is past its list's budget, and held or rejected.
+    OverBudget,
     /// It applies, but each server enters the ACL only once it is seen.
     OnSight,
 }
@@ -55,6 +57,11 @@ pub fn outcome(world: &World, rule: &Rule, name: &str, room: Option<&RoomId>) ->
         Outcome::ReportOnly
     } else if let Some(exemption) = world.exemption(kind, name) {
         Outcome::Exempt(exemption.clone())
+    } else if standing.applies()
+        && world.is_foreign(rule)
+        && world.budgets.spares_name(&rule.list, name)
+    {
+        Outcome::OverBudget
     } else if standing.applies() && kind == Kind::Server && is_on_sight(world, &rule.entity) {
         Outcome::OnSight
     } else {

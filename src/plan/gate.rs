@@ -54,20 +54,37 @@ pub fn read(world: &World, room: &Room) -> Reading {
     }
 }
 
-/// Those who joined uninvited from `since` on, and are in none of the allowed rooms.
+/// Whether the gate has a ground to kick this member now.
+pub(super) fn may_kick(world: &World, room: &Room, user: &UserId) -> bool {
+    let gate = world.settings.room(&room.id).gate.as_ref().filter(|gate| gate.kick);
+    let allowed = room.join_rule.allowed_rooms().filter(|allowed| {
+        !allowed.is_empty() && allowed.iter().all(|id| world.rooms.contains_key(id))
+    });
+    gate.zip(allowed)
+        .is_some_and(|(gate, allowed)| is_outsider(world, room, &allowed, gate.since, user))
+}
+
+/// Whether someone is known to have joined uninvited from `since` on, and is in no allowed room.
+fn is_outsider(
+    world: &World,
+    room: &Room,
+    allowed: &BTreeSet<OwnedRoomId>,
+    since: Timestamp,
+    user: &UserId,
+) -> bool {
+    let mut doors = allowed.iter().filter_map(|id| world.rooms.get(id));
+    let member = room.members.get(user);
+    member.is_some_and(|it| it.is_joined() && !it.was_invited && it.since >= since)
+        && !doors.any(|door| door.members.is_joined(user))
+        && !world.is_trusted(room, user)
+}
+
 pub fn outsiders(
     world: &World,
     room: &Room,
     allowed: &BTreeSet<OwnedRoomId>,
     since: Timestamp,
 ) -> BTreeSet<OwnedUserId> {
-    let belongs = |user: &UserId| {
-        allowed.iter().filter_map(|id| world.rooms.get(id)).any(|r| r.members.is_joined(user))
-    };
-    room.members
-        .iter()
-        .filter(|(_, member)| member.is_joined() && !member.was_invited && member.since >= since)
-        .filter(|(user, _)| !belongs(user) && !world.is_trusted(room, user))
-        .map(|(user, _)| user.clone())
-        .collect()
+    let members = room.members.joined();
+    members.filter(|user| is_outsider(world, room, allowed, since, user)).cloned().collect()
 }

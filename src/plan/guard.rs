@@ -7,10 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use super::World;
 use crate::host::Host;
-use crate::policy::{Entity, Kind, Matcher};
+use crate::policy::{Entity, Kind, Matcher, wide};
 use crate::room::Room;
-use crate::settings::Subject;
 use crate::time::Timestamp;
+
+/// With this many established names to go by, a glob is wide if it matches `WIDE_AT_LEAST` of them
+/// and one in `WIDE_ONE_IN`.
+const ENOUGH_NAMES: usize = 20;
+const WIDE_AT_LEAST: usize = 5;
+const WIDE_ONE_IN: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,7 +29,8 @@ pub enum Hold {
 #[serde(rename_all = "snake_case")]
 pub enum Concern {
     Moderator(OwnedUserId),
-    Sweeping,
+    #[serde(rename = "sweeping")]
+    Wide,
     /// It would remove too many established members.
     Crowd,
 }
@@ -54,10 +60,7 @@ impl Standing {
 
 impl World {
     pub fn standing(&self, entity: &Entity) -> Standing {
-        let decisions = &self.settings.decisions;
-        let decided =
-            (!decisions.is_empty()).then(|| self.settings.decided(&Subject::Rule(entity.clone())));
-        match (self.holds.get(entity), decided.flatten()) {
+        match (self.holds.get(entity), self.decided(entity)) {
             (Some(Hold::Refused), _) => Standing::Refused,
             (_, Some(false)) => Standing::Rejected,
             (Some(Hold::Held(concern)), None) => Standing::Held(concern.clone()),
@@ -122,15 +125,49 @@ pub(super) fn examine(
             stop(&mut open, theirs, Hold::Held(Concern::Moderator(moderator.clone())));
         }
     }
-    let sweeping = enforced().filter(|entity| entity.is_sweeping()).cloned().collect();
-    stop(&mut open, sweeping, Hold::Held(Concern::Sweeping));
-    let crowds = crowds(world, &open, now);
+    let is_new = |entity: &&Entity| !world.inherited.contains(entity);
+    let wide = wide_among(world, enforced().filter(is_new).filter(|it| it.is_glob()).collect());
+    stop(&mut open, wide, Hold::Held(Concern::Wide));
+    let (crowds, common) = crowds(world, &open, now);
     stop(&mut open, crowds, Hold::Held(Concern::Crowd));
+    stop(&mut open, common.iter().filter(is_new).cloned().collect(), Hold::Held(Concern::Wide));
     holds
 }
 
-/// The entities that would remove too many established members, found in one pass.
-fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> Vec<Entity> {
+/// Each glob is tried on the made-up names once, and not at every review.
+fn wide_among(world: &World, globs: Vec<&Entity>) -> Vec<Entity> {
+    let known = &mut *world.wide.borrow_mut();
+    let (tried, new): (Vec<_>, Vec<_>) = globs.into_iter().partition(|it| known.get(it).is_some());
+    let mut wide = wide::among(new.iter().copied());
+    wide.extend(tried.into_iter().filter(|glob| known.get(glob) == Some(&true)).cloned());
+    for glob in new {
+        known.insert(glob.clone(), wide.contains(glob));
+    }
+    wide.into_iter().collect()
+}
+
+/// A glob for all users of one server picks nobody by their name, and counts as that server does.
+fn picks_by_name(entity: &Entity) -> bool {
+    let server = entity.text().strip_prefix("@*:").or(entity.text().strip_prefix("*:"));
+    entity.is_glob() && server.is_none_or(crate::policy::glob::is_glob)
+}
+
+/// Whether so many established members, or their servers, make a glob of this kind wide.
+fn is_noticeable(world: &World, kind: Kind, hits: usize, now: Timestamp) -> bool {
+    let mut names = HashSet::new();
+    let members = world.protected_rooms().flat_map(|room| room.members.iter());
+    for (user, _) in members.filter(|(_, member)| member.is_established(now)) {
+        names.insert(if kind == Kind::Server { user.server_name().host() } else { user.as_str() });
+        if names.len() > hits * WIDE_ONE_IN {
+            return false;
+        }
+    }
+    names.len() >= ENOUGH_NAMES
+}
+
+/// The entities that would remove too many established members, and the globs that match a
+/// noticeable share of their names, found in one pass.
+fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> (Vec<Entity>, Vec<Entity>) {
     let servers: Vec<(&Host, Vec<&Entity>)> =
         if open.values(Kind::Server).all(|e| e.literal().is_some()) {
             let seen = |entity| Some((world.seen.get(&**Entity::text(entity))?, vec![entity]));
@@ -166,9 +203,20 @@ fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> Vec<Entity> 
             }
         }
     }
-    heads
-        .into_iter()
-        .filter(|(_, heads)| heads.len() > limit)
-        .map(|(entity, _)| entity.clone())
-        .collect()
+    let (crowds, others): (Vec<_>, Vec<_>) = heads.iter().partition(|(_, who)| who.len() > limit);
+    let mut verdicts = HashMap::new();
+    let is_common = |(entity, heads): &(&&Entity, &HashSet<&UserId>)| {
+        let kind = entity.kind();
+        let hits = heads.iter().map(|user| name_of(kind, user)).collect::<HashSet<_>>().len();
+        picks_by_name(entity)
+            && hits >= WIDE_AT_LEAST
+            && *verdicts
+                .entry((kind, hits))
+                .or_insert_with(|| is_noticeable(world, kind, hits, now))
+    };
+    let entity = |(entity, _): (&&Entity, _)| (*entity).clone();
+    (
+        crowds.into_iter().map(entity).collect(),
+        others.into_iter().filter(is_common).map(entity).collect(),
+    )
 }

@@ -3,30 +3,40 @@
 //! Start-up, a new rule, a join, a preview and a dry run all call `plan`. An event only says
 //! where to look.
 
+pub mod act;
+mod authority;
 mod blocklist;
+pub mod budget;
 pub mod explain;
 pub mod gate;
 mod guard;
 pub mod leak;
 mod ledger;
+pub mod lockdown;
 mod members;
 pub mod preview;
 pub mod redaction;
+mod ruling;
 pub mod sanction;
+mod secrets;
 mod servers;
+mod sieve;
 mod world;
 
 use std::collections::BTreeSet;
 
+pub use authority::MODERATOR_LEVEL;
 pub use guard::{Concern, Hold, Standing};
 pub use ledger::{Ledger, ROUNDS};
-pub use members::{Step, step};
+pub use members::{Step, is_planned, step};
+pub use ruling::Force;
 use ruma::OwnedUserId;
 pub use servers::{Breakage, Draft, Finding, ServerPlan, first_acl};
+pub use sieve::{Sieve, matching};
 pub use world::{Limits, World};
 
 use crate::host::Host;
-use crate::policy::{Entity, Kind, Matcher};
+use crate::policy::{Entity, Kind};
 use crate::room::Room;
 
 /// Which part of a room to look at.
@@ -88,10 +98,26 @@ pub struct Plan {
     pub servers: Option<ServerPlan>,
     /// Sorted by user.
     pub members: Vec<(OwnedUserId, Step)>,
+    /// Whom a list wants to act on, with its budget not asked yet. Charge them and plan again.
+    pub uncharged: BTreeSet<OwnedUserId>,
 }
 
 #[cfg(test)]
 impl Plan {
+    /// Each change of membership, as "Kick @user".
+    pub fn changes(&self) -> Vec<String> {
+        let named =
+            |(user, step): &(OwnedUserId, Step)| Some(format!("{:?} {user}", step.change()?));
+        self.members.iter().filter_map(named).collect()
+    }
+
+    pub fn sweeps(&self) -> impl Iterator<Item = &redaction::Sweep> {
+        self.members.iter().filter_map(|(_, step)| match step {
+            Step::Do(_, sweep) => sweep.as_ref(),
+            _ => None,
+        })
+    }
+
     pub fn removes_anyone(&self) -> bool {
         self.members.iter().any(|(_, step)| step.removes())
     }
@@ -115,47 +141,22 @@ pub fn plan(world: &World, room: &Room, focus: &Focus) -> Plan {
         let clearing = servers.iter().flat_map(|plan| &plan.ledger.clearing);
         users.extend(clearing.flat_map(|host| room.members.present_on(host)));
     }
-    let judge =
-        |user: &OwnedUserId| Some((members::judge(world, room, ledger, user)?, user.clone()));
-    let mut members: Vec<_> =
-        users.into_iter().filter_map(judge).map(|(step, user)| (user, step)).collect();
+    let mut uncharged = servers.as_ref().map(|plan| plan.uncharged.clone()).unwrap_or_default();
+    let judge = |user: &OwnedUserId| {
+        let (step, is_uncharged) = members::judge(world, room, ledger, user);
+        uncharged.extend(is_uncharged.then(|| user.clone()));
+        step.map(|step| (user.clone(), step))
+    };
+    let mut members: Vec<_> = users.into_iter().filter_map(judge).collect();
     members.sort_by(|a, b| a.0.cmp(&b.0));
     members.dedup_by(|a, b| a.0 == b.0);
-    Plan { servers, members }
+    Plan { servers, members, uncharged }
 }
 
-/// The members, banned ones too, that these entities match. A literal costs only its own server.
-pub fn matching<'a>(room: &'a Room, entities: &[Entity]) -> Vec<&'a OwnedUserId> {
-    let mut found = Vec::new();
-    let mut patterns = Matcher::default();
-    for entity in entities {
-        let user = entity.literal().and_then(|name| <&ruma::UserId>::try_from(name).ok());
-        match (entity.kind(), entity.literal(), user) {
-            (Kind::User, _, Some(user)) => found.extend(room.members.any_case(user)),
-            (Kind::Server, Some(name), _) => {
-                let on_server =
-                    Host::parse(name).into_iter().flat_map(|host| room.members.on(&host));
-                found.extend(on_server.map(|(user, _)| user));
-            }
-            _ => patterns.insert(entity, ()),
-        }
-    }
-    let wanted = |kind: Kind, name: &str| !patterns.matching(kind, name).is_empty();
-    if patterns.values(Kind::User).next().is_some() {
-        found.extend(
-            room.members
-                .iter()
-                .map(|(user, _)| user)
-                .filter(|user| wanted(Kind::User, user.as_str())),
-        );
-    }
-    if patterns.values(Kind::Server).next().is_some() {
-        let hosts = room.members.hosts().filter(|host| wanted(Kind::Server, host.as_str()));
-        found.extend(hosts.flat_map(|host| room.members.on(host)).map(|(user, _)| user));
-    }
-    found
-}
-
+#[cfg(test)]
+mod harm_properties;
+#[cfg(test)]
+mod harm_tests;
 #[cfg(test)]
 mod properties;
 #[cfg(test)]

@@ -4,11 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
+use super::act::Change;
+use super::budget::Wishes;
+use super::redaction::{self, Reach, Sweep};
 use super::{Draft, Focus, Plan, Standing, Step, World, gate, plan};
 use crate::acl::Diff;
+use crate::digest::Digest;
 use crate::host::Host;
 use crate::policy::file::Entries;
-use crate::policy::{Entity, List, ListId, TooMany};
+use crate::policy::{Entity, List, ListId, Rule, TooMany};
 use crate::room::{Ability, Room};
 use crate::settings::{ListSettings, Subject};
 use crate::time::Timestamp;
@@ -20,6 +24,10 @@ pub struct Effect {
     pub kicked: Vec<OwnedUserId>,
     pub banned: Vec<OwnedUserId>,
     pub unbanned: Vec<OwnedUserId>,
+    /// Whose messages are redacted, and how far back.
+    pub redacted: BTreeMap<OwnedUserId, Reach>,
+    /// Those whom a list's budget holds back.
+    pub waiting: Vec<OwnedUserId>,
     /// Those whom the bot lacks the power to act on.
     pub stuck: Vec<OwnedUserId>,
     pub left_out: usize,
@@ -32,9 +40,16 @@ impl Effect {
         let mut effect = Self::default();
         for (user, step) in &plan.members {
             match step {
-                Step::Kick => effect.kicked.push(user.clone()),
-                Step::Ban(_) | Step::BanReturner => effect.banned.push(user.clone()),
-                Step::Unban => effect.unbanned.push(user.clone()),
+                Step::Do(act, sweep) => {
+                    let users = match act.change() {
+                        Some(Change::Kick) => &mut effect.kicked,
+                        Some(Change::Ban) => &mut effect.banned,
+                        _ => &mut effect.unbanned,
+                    };
+                    users.push(user.clone());
+                    effect.redacted.extend(sweep.as_ref().map(|sweep| (user.clone(), sweep.reach)));
+                }
+                Step::Wait => effect.waiting.push(user.clone()),
                 Step::Cannot(..) => effect.stuck.push(user.clone()),
                 Step::Report(_) => {}
             }
@@ -63,6 +78,8 @@ impl Effect {
         self.banned.extend(later.banned);
         self.unbanned.extend(later.unbanned);
         self.stuck.extend(later.stuck);
+        self.redacted.extend(later.redacted);
+        self.waiting.extend(later.waiting);
     }
 
     pub fn removed(&self) -> impl Iterator<Item = &OwnedUserId> {
@@ -82,13 +99,16 @@ pub struct Stopped {
     pub standing: Standing,
     pub members: usize,
     pub established: usize,
+    /// It would redact their messages too.
+    pub redacts: bool,
 }
 
 impl Stopped {
     pub fn of(world: &World, entity: &Entity, now: Timestamp) -> Self {
         let (members, established) = world.head_count(entity, now);
         let (secret, standing) = (world.is_secret(entity), world.standing(entity));
-        Self { entity: entity.clone(), secret, standing, members, established }
+        let redacts = world.policy.naming(entity).iter().any(|rule| world.policy.redacts(rule));
+        Self { entity: entity.clone(), secret, standing, members, established, redacts }
     }
 }
 
@@ -103,6 +123,10 @@ pub struct Preview {
     pub powerless: Vec<OwnedRoomId>,
     /// The names in the effects that belong to takedowns.
     pub secrets: BTreeSet<String>,
+    /// The established members among the effects, if the list is a foreign one.
+    pub needs_passes: Wishes,
+    /// How many of the rules the list has no room for.
+    pub excess: usize,
 }
 
 impl Preview {
@@ -133,6 +157,25 @@ impl Preview {
         }
     }
 
+    /// Takes in the redaction of someone who has gone.
+    pub fn add_sweep(&mut self, world: &World, Sweep { room, user, reach, .. }: Sweep) {
+        self.secrets.extend(world.hides(user.as_str()).then(|| user.to_string()));
+        self.rooms.entry(room).or_default().redacted.insert(user, reach);
+    }
+
+    /// Whether anyone would be removed, shut out or redacted.
+    pub fn harms_anyone(&self) -> bool {
+        !self.removed().is_empty()
+            || !self.needs_passes.is_empty()
+            || self.rooms.values().any(|effect| !effect.redacted.is_empty())
+    }
+
+    /// Stands for what a confirmation gives passes for.
+    pub fn stakes(&self) -> String {
+        let parts = self.needs_passes.iter().map(|(user, wish)| format!("{user} {:?}", wish.force));
+        Digest::of_parts(parts).to_string()[..16].to_owned()
+    }
+
     pub fn note_stopped(&mut self, world: &World, entities: &[Entity], now: Timestamp) {
         let stopped: BTreeSet<_> =
             entities.iter().filter(|e| !world.standing(e).applies()).collect();
@@ -149,25 +192,49 @@ impl Preview {
     }
 }
 
-/// What more rules would do, in a list of this scope. With `approve`, held rules are
-/// shown as they would act once approved.
+/// How rules would come into a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// A moderator has the bot write them. With `approved`, those that the guards hold are shown as
+    /// they would act once approved.
+    Order { approved: bool },
+    /// The list is watched, with whatever passes that takes.
+    Watch { is_own: bool },
+}
+
+/// What more rules in a list would do.
 pub fn rules(
     world: &mut World,
-    scope: ListSettings,
+    list: &ListId,
     entries: Entries,
-    approve: bool,
-    now: Timestamp,
+    source: Source,
 ) -> Result<Preview, TooMany> {
-    let id = ListId::file("\0preview");
+    let (id, now) = (ListId::preview(), world.now());
+    let scope = world.settings.list(list).clone();
+    let scope = match source {
+        Source::Order { .. } => ListSettings { trusted: true, ..scope },
+        Source::Watch { is_own } => {
+            ListSettings { trusted: is_own || scope.trusted, report_only: false, ..scope }
+        }
+    };
+    let approve = source == Source::Order { approved: true };
     let entries = entries.into_iter().map(|(slot, entry)| (slot, entry.moved_to(&id))).collect();
-    let holds = world.holds.clone();
+    let (holds, budgets) = (world.holds.clone(), world.budgets.clone());
     let decisions = world.settings.decisions.clone();
     world.settings.lists.insert(id.clone(), scope);
     world.policy.add_list(id.clone(), List::default());
     let result = world.policy.replace(&id, entries, now).map(|changes| {
         let entities: Vec<Entity> =
             changes.iter().map(|change| change.rule.entity.clone()).collect();
-        world.review_rules(&entities, now);
+        // A rule that the list has already comes to nobody who has gone.
+        let is_new = |rule: &&std::sync::Arc<Rule>| {
+            let is_same =
+                |other: &Rule| other.takedown == rule.takedown && world.policy.redacts(other);
+            !world.policy.naming(&rule.entity).iter().any(|it| it.list == *list && is_same(it))
+        };
+        let redacting =
+            redaction::redacting(world, changes.iter().map(|it| &it.rule).filter(is_new));
+        world.review_holds(&entities);
         let mut stopped = Preview::default();
         stopped.note_stopped(world, &entities, now);
         if approve {
@@ -177,14 +244,24 @@ pub fn rules(
             world.settings.decisions.retain(
                 |subject, _| !matches!(subject, Subject::Rule(entity) if entities.contains(entity)),
             );
-            world.forget_cache();
         }
-        let effects = Preview::of(world, world.protected_rooms(), &Focus::on(&entities));
-        Preview { stopped: stopped.stopped, stopped_count: stopped.stopped_count, ..effects }
+        let is_foreign = !world.is_own(&id);
+        let concerned =
+            if is_foreign { world.concerned(&entities, &redacting) } else { BTreeSet::new() };
+        let needs_passes = world.wishes(&concerned).remove(&id).unwrap_or_default();
+        world.budgets.approve(&id, &needs_passes, now);
+        world.review_budgets(&entities, &redacting);
+        let mut effects = Preview::of(world, world.protected_rooms(), &Focus::on(&entities));
+        for sweep in redaction::of_the_gone(world, &redacting) {
+            effects.add_sweep(world, sweep);
+        }
+        let excess = world.policy.list(&id).map_or(0, |list| list.excess().count());
+        let Preview { stopped, stopped_count, .. } = stopped;
+        Preview { stopped, stopped_count, needs_passes, excess, ..effects }
     });
     world.policy.remove_list(&id);
     world.settings.lists.remove(&id);
-    (world.holds, world.settings.decisions) = (holds, decisions);
+    (world.holds, world.settings.decisions, world.budgets) = (holds, decisions, budgets);
     world.forget_cache();
     result
 }

@@ -96,15 +96,18 @@ proptest! {
     #[test]
     fn the_order_of_rules_and_lists_does_not_matter(case in cases(), cut in 0..8usize) {
         let (mut one, mut other) = (scene(&case), scene(&case));
+        // Foreign lists each have a share of a full ACL, so only the community's own can be cut up.
+        for id in ["a", "b", "z"].map(list_id) {
+            for scene in [&mut one, &mut other] {
+                scene.world.settings.list_mut(&id).trusted = true;
+            }
+        }
         one.ban(&case.rules);
         let (front, back) = case.rules.split_at(cut.min(case.rules.len()));
         for (id, rules) in [(list_id("z"), back), (list_id("b"), front)] {
             other.set_list(&id, rules.iter().rev().map(|entity| rule(&id, entity)));
         }
-        let acted_on = |scene: &mut Scene| -> Vec<_> {
-            scene.run().members.into_iter().map(|(user, step)| (user, std::mem::discriminant(&step))).collect()
-        };
-        prop_assert_eq!(acted_on(&mut one), acted_on(&mut other));
+        prop_assert_eq!(one.run().changes(), other.run().changes());
         prop_assert_eq!(content(&one), content(&other));
     }
 
@@ -148,7 +151,7 @@ proptest! {
     fn nobody_is_kicked_whom_neither_acl_nor_rule_denies(case in cases()) {
         let mut scene = scene(&case);
         scene.ban(&case.rules);
-        for (user, _) in scene.run().members.into_iter().filter(|(_, step)| *step == Step::Kick) {
+        for (user, _) in scene.run().members.into_iter().filter(|(_, step)| step.change() == Some(super::act::Change::Kick)) {
             let host = Host::of(&user);
             let listed = scene.world.policy.matching(crate::policy::Kind::Server, host.as_str()).next().is_some();
             prop_assert!(listed || !scene.room().current_acl().unwrap().allows(&host));

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use ruma::OwnedUserId;
 
-use super::{Ledger, ROUNDS, World, blocklist};
+use super::{Ledger, ROUNDS, World, blocklist, ruling};
 use crate::acl::{Acl, Entries, MAX_CONTENT_BYTES, Merged, merge};
 use crate::host::Host;
-use crate::policy::{Entity, Kind};
+use crate::policy::{Entity, Kind, Rule};
 use crate::room::{Ability, Room};
 use crate::settings::Subject;
 
@@ -65,6 +65,8 @@ pub struct ServerPlan {
     /// Clearing them out waits for approval.
     pub stranded_held: bool,
     pub findings: Vec<Finding>,
+    /// Established members whom a list would shut out with no pass. Nothing is written meanwhile.
+    pub(super) uncharged: BTreeSet<OwnedUserId>,
 }
 
 /// Whether a member from this server calls for a new look at the room's ACL.
@@ -97,7 +99,7 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
     let merged = if world.manages_acl(&room.id) {
         blocklist::merged(world, &room.id, &base, owned, max_bytes)
     } else {
-        Arc::new(merge(&base, owned, [], max_bytes))
+        Arc::new(merge(&base, owned, &[], max_bytes))
     };
 
     let mut findings: Vec<Finding> = breakage.map(Finding::Broken).into_iter().collect();
@@ -118,7 +120,10 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
         None => draft.is_some() || !merged.acl.deny().is_empty(),
     };
     let fits = merged.bytes <= max_bytes || current.is_some_and(|acl| merged.bytes < acl.bytes());
-    let write = usable && differs && fits && (draft.is_some() || !ledger.has_given_way());
+    let listed = listed(world, room);
+    let uncharged = uncharged(world, room, &listed);
+    let is_wanted = draft.is_some() || !ledger.has_given_way();
+    let write = usable && differs && fits && is_wanted && uncharged.is_empty();
 
     let before = match draft {
         Some(draft) if !draft.confirmed => Some(&draft.acl),
@@ -126,7 +131,7 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
     };
     let after = if write { Some(&merged.acl) } else { before };
     let (mut clearing, stranded) = if usable && world.kicks_in(&room.id) {
-        sort_out(world, room, &ledger, before, after)
+        sort_out(world, &ledger, &listed, before, after)
     } else {
         Default::default()
     };
@@ -148,7 +153,26 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
         stranded: count,
         stranded_held: too_many && decided.is_none(),
         findings,
+        uncharged,
     }
+}
+
+/// The servers with members here, each with the rules that match it, whatever the guards say.
+type Listed<'a> = Vec<(&'a Host, Vec<&'a Arc<Rule>>)>;
+
+fn listed<'a>(world: &'a World, room: &'a Room) -> Listed<'a> {
+    let hosts = room.members.present_hosts();
+    hosts.map(|host| (host, world.rules_for(Kind::Server, host.as_str(), &room.id))).collect()
+}
+
+fn uncharged(world: &World, room: &Room, listed: &Listed) -> BTreeSet<OwnedUserId> {
+    let is_foreign =
+        |rule: &&Arc<Rule>| world.is_foreign(rule) && world.standing(&rule.entity).applies();
+    let hosts = listed.iter().filter(|(_, rules)| rules.iter().any(is_foreign));
+    let members = hosts.flat_map(|(host, _)| room.members.on(host));
+    let regulars = members.filter(|(_, member)| member.is_established(world.now()));
+    let users = regulars.map(|(user, _)| user);
+    users.filter(|user| ruling::on(world, room, user).is_uncharged(world, user)).cloned().collect()
 }
 
 /// With no ledger, the entries that a rule names are the bot's if its account sent the ACL.
@@ -174,15 +198,14 @@ fn ledger_for(world: &World, room: &Room) -> Ledger {
 /// The servers with members that this change shuts out, and those that an earlier ACL did.
 fn sort_out(
     world: &World,
-    room: &Room,
     ledger: &Ledger,
+    listed: &Listed,
     before: Option<&Arc<Acl>>,
     after: Option<&Arc<Acl>>,
 ) -> (BTreeSet<Host>, BTreeSet<Host>) {
     let denies = |acl: Option<&Arc<Acl>>, host: &Host| acl.is_some_and(|acl| !acl.allows(host));
     let (mut clearing, mut stranded) = (BTreeSet::new(), BTreeSet::new());
-    for host in room.members.present_hosts() {
-        let rules = world.rules_for(Kind::Server, host.as_str(), &room.id);
+    for &(host, ref rules) in listed {
         let banned = rules.iter().any(|rule| world.standing(&rule.entity).applies());
         if !banned && !denies(after, host) {
             continue;

@@ -3,7 +3,7 @@ use serde_json::json;
 use super::*;
 use crate::acl::MAX_CONTENT_BYTES;
 use crate::event::kind;
-use crate::policy::{List, Rule};
+use crate::policy::{List, MAX_SLOW_GLOBS, Rule};
 use crate::settings::{Note, Subject};
 use crate::testing::*;
 use crate::time::Timestamp;
@@ -98,7 +98,7 @@ fn a_broken_acl_is_reported_and_kicks_nobody() {
         scene.join("@a:b.example");
         scene.put(MODERATOR, kind::ACL, content);
         scene.ban(&["bad.example"]);
-        let Plan { servers: Some(servers), members } = scene.plan() else { panic!() };
+        let Plan { servers: Some(servers), members, .. } = scene.plan() else { panic!() };
         assert!(members.is_empty() && servers.write.is_none());
         assert_eq!(servers.findings, [Finding::Broken(breakage)]);
     }
@@ -119,7 +119,7 @@ fn guards_refuse_and_hold_and_delay_no_other_rule() {
         [standing(&scene, "friends.example"), standing(&scene, "@mod*:*")],
         [moderator.clone(), moderator]
     );
-    assert_eq!(standing(&scene, "*.com"), Standing::Held(Concern::Sweeping));
+    assert_eq!(standing(&scene, "*.com"), Standing::Held(Concern::Wide));
 }
 
 #[test]
@@ -156,7 +156,7 @@ fn a_hold_lifts_nothing_in_force_and_a_rejection_does() {
     scene.ban(&["later.example"]);
     scene.run();
     let protected = std::mem::replace(&mut scene.room, room_id("control"));
-    scene.join("@new:later.example");
+    scene.membership(MODERATOR, "@new:later.example", json!({"membership": "invite"}));
     scene.room = protected;
     scene.run();
     assert!(standing(&scene, "later.example").is_held());
@@ -248,7 +248,7 @@ fn an_exempt_user_is_spared_a_user_rule_but_not_a_server_ban() {
     scene.ban(&["@*:b.example"]);
     assert!(scene.run().members.is_empty());
     scene.ban(&["b.example"]);
-    assert_eq!(scene.run().members, [(user("@a:b.example"), Step::Kick)]);
+    assert_eq!(scene.run().changes(), ["Kick @a:b.example"]);
 }
 
 #[test]
@@ -262,7 +262,7 @@ fn a_list_that_was_never_read_lifts_nothing() {
     assert!(scene.run().members.is_empty());
     assert_eq!(scene.denied(), ["bad.example", "new.example"]);
     scene.world.policy.remove_list(&list_id("unread"));
-    assert_eq!(scene.run().members, [(user("@a:b.example"), Step::Unban)]);
+    assert_eq!(scene.run().changes(), ["Unban @a:b.example"]);
     assert_eq!(scene.denied(), ["new.example"]);
 }
 
@@ -302,7 +302,13 @@ fn a_preview_says_what_then_happens_and_changes_nothing() {
     let names = ["bad.example", "@spam*:*", "*.com"];
     scene.world.review(NOW);
     let rules = entries(names.map(|name| rule(&list_id("a"), name)));
-    let preview = preview::rules(&mut scene.world, Default::default(), rules, false, NOW).unwrap();
+    let preview = preview::rules(
+        &mut scene.world,
+        &list_id("a"),
+        rules,
+        preview::Source::Order { approved: false },
+    )
+    .unwrap();
     assert!(scene.plan().members.is_empty() && scene.world.holds.is_empty());
     assert_eq!(preview.stopped_count, 1);
     scene.ban(&names);
@@ -324,8 +330,13 @@ fn a_preview_warns_before_the_last_vouching_server_goes() {
     scene.join("@door:bad.example");
     for (entity, warned) in [("bad.example", true), ("other.example", false)] {
         let rules = entries([rule(&list_id("a"), entity)]);
-        let preview =
-            preview::rules(&mut scene.world, Default::default(), rules, false, NOW).unwrap();
+        let preview = preview::rules(
+            &mut scene.world,
+            &list_id("a"),
+            rules,
+            preview::Source::Order { approved: false },
+        )
+        .unwrap();
         assert_eq!(preview.rooms[&scene.room].loses_voucher, warned);
     }
 }
@@ -336,25 +347,32 @@ fn someone_who_keeps_coming_back_is_banned_until_the_server_is_let_in() {
     scene.ban(&["bad.example"]);
     scene.join(intruder.as_str());
     scene.world.kicks.insert((scene.room.clone(), intruder.clone()), 2);
-    assert_eq!(scene.run().members, [(intruder.clone(), Step::BanReturner)]);
+    assert_eq!(scene.run().changes(), ["Ban @a:bad.example"]);
     assert!(scene.run().members.is_empty());
     scene.ban::<&str>(&[]);
     scene.run();
-    assert_eq!(scene.run().members, [(intruder, Step::Unban)]);
+    assert_eq!(scene.run().changes(), ["Unban @a:bad.example"]);
 }
 
 #[test]
-fn ten_thousand_wildcard_heavy_globs_are_enforced() {
+fn slow_globs_are_enforced_up_to_their_limit_and_the_rest_are_named() {
     let mut scene = Scene::new();
-    let starred =
-        |n: usize| format!("{n:014b}").replace('0', "*a?").replace('1', "*b?") + "*.example";
-    let mut globs: Vec<String> = (0..10_000).map(starred).collect();
+    let starred = |n: usize| format!("{n:014b}").replace('0', "*a?").replace('1', "*b?") + "*";
+    let mut globs: Vec<String> = (0..MAX_SLOW_GLOBS).map(starred).collect();
     globs.extend(["*.bad.example".to_owned(), "a.bad.example".to_owned()]);
     let member = format!("@u:{}.example", "a".repeat(200));
     scene.join(&member);
     scene.join("@u:a.bad.example");
     scene.ban(&globs);
-    assert!(scene.run().servers.unwrap().left_out > 8000);
+    globs.extend((MAX_SLOW_GLOBS..10_000).map(starred).chain(["*.later.example".to_owned()]));
+    let rules = entries(globs.iter().map(|glob| rule(&list_id("a"), glob)));
+    scene.world.policy.replace(&list_id("a"), rules, NOW).unwrap();
+    scene.run();
+    assert_eq!(
+        scene.world.policy.list(&list_id("a")).unwrap().excess().count(),
+        10_000 - MAX_SLOW_GLOBS
+    );
     assert!(!scene.is_in(&member) && !scene.is_in("@u:a.bad.example"));
+    assert!(scene.denied().contains(&"*.later.example".to_owned()));
     assert!(!scene.denied().contains(&"a.bad.example".to_owned()));
 }

@@ -1,33 +1,46 @@
 //! Everything that the planner knows.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::blocklist::Cache;
+use super::budget::Budgets;
 use super::guard::{self, Hold};
 use super::{Draft, Ledger};
 use crate::host::Host;
+use crate::policy::glob::Reasons;
 use crate::policy::{Entity, Kind, ListId, Matcher, Policy, Rule, Slot};
 use crate::recent::Recent;
-use crate::room::{Ability, Membership, Room};
-use crate::settings::Settings;
-use crate::time::Timestamp;
+use crate::room::{Ability, Room};
+use crate::settings::{Settings, Subject, Vetting};
+use crate::time::{DAY, Timestamp};
 
 /// The parts of the config that the planner needs.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Limits {
-    /// Removing more members than this at once takes approval.
+    /// Removing more established members than this, at once or for a foreign list in a day, takes
+    /// approval.
     pub max_removals: usize,
     pub moderator_level: Option<i64>,
     pub server_acls: bool,
+    pub redact_reasons: Reasons,
+    /// How far back a foreign list's ban redacts an established member's messages.
+    pub redact_window: Duration,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { max_removals: 50, moderator_level: None, server_acls: true }
+        Self {
+            max_removals: 50,
+            moderator_level: None,
+            server_acls: true,
+            redact_reasons: Reasons::default(),
+            redact_window: DAY,
+        }
     }
 }
 
@@ -48,6 +61,11 @@ pub struct World {
     pub incomplete: bool,
     /// Rules that the guards stopped, whatever has been decided since.
     pub holds: BTreeMap<Entity, Hold>,
+    /// Wide rules that were in force before the guard knew them for wide.
+    pub inherited: BTreeSet<Entity>,
+    pub budgets: Budgets,
+    /// Set while the management room may hold strangers. The settings follow it.
+    pub vetting: Option<Vetting>,
     /// How often each member was kicked for their server lately.
     pub kicks: Recent<(OwnedRoomId, OwnedUserId), u8>,
     /// The hashes of takedowns that have gone. Their entities stay hidden.
@@ -58,17 +76,26 @@ pub struct World {
     /// Every server that has or had a member in a protected room.
     pub(super) seen: HashSet<Host>,
     pub(super) cache: RefCell<Cache>,
+    /// Whether each glob matches too many made-up names.
+    pub(super) wide: RefCell<Recent<Entity, bool>>,
+    clock: Cell<Timestamp>,
 }
 
 impl World {
     pub fn new(me: OwnedUserId, limits: Limits) -> Self {
         Self {
             me,
+            policy: Policy::new(limits.redact_reasons.clone()),
             limits,
+            inherited: BTreeSet::new(),
+            budgets: Budgets::default(),
+            vetting: None,
+            wide: RefCell::new(Recent::new(crate::policy::MAX_GLOBS)),
+            clock: Cell::default(),
             management: None,
             rooms: HashMap::new(),
             protected: BTreeSet::new(),
-            policy: Policy::default(),
+
             settings: Settings::default(),
             ledgers: HashMap::new(),
             drafts: HashMap::new(),
@@ -83,31 +110,26 @@ impl World {
         }
     }
 
-    /// Works out afresh who moderates, what is exempt, and which rules the guards stop.
+    /// The time that plans are made for.
+    pub fn now(&self) -> Timestamp {
+        self.clock.get()
+    }
+
+    pub fn set_clock(&self, now: Timestamp) {
+        self.clock.set(now);
+    }
+
+    /// Works out afresh who moderates, what is exempt, which rules the guards stop and who waits.
     pub fn review(&mut self, now: Timestamp) {
+        self.set_clock(now);
         self.review_moderators();
         self.exemptions = self.settings.exemptions.keys().collect();
         self.seen = self.protected_rooms().flat_map(|room| room.members.hosts()).cloned().collect();
         let rules = Kind::ALL.into_iter().flat_map(|kind| self.policy.rules(kind));
         let entities: Vec<Entity> = rules.map(|rule| rule.entity.clone()).collect();
-        self.review_rules(&entities, now);
+        self.review_holds(&entities);
+        self.charge_all(&entities);
         self.forget_cache();
-    }
-
-    /// Returns whether they changed. They stay as they were while the room cannot be read.
-    pub fn review_moderators(&mut self) -> bool {
-        let Some(room) = self.management.as_ref().and_then(|id| self.rooms.get(id)) else {
-            return false;
-        };
-        let open_level = (!room.join_rule.needs_invitation()).then_some(50);
-        let level = self.limits.moderator_level.or(open_level).unwrap_or(i64::MIN);
-        let members = room.members.iter().filter(|(user, member)| {
-            matches!(member.membership, Membership::Joined | Membership::Invited)
-                && **user != self.me
-                && room.power.level(user) >= level
-        });
-        let moderators = members.map(|(user, _)| user.clone()).collect();
-        self.set_moderators(moderators)
     }
 
     /// Returns whether they changed.
@@ -115,15 +137,30 @@ impl World {
         std::mem::replace(&mut self.moderators, moderators) != self.moderators
     }
 
-    pub fn review_rules(&mut self, entities: &[Entity], now: Timestamp) {
+    /// Runs the guards and the budgets on changed rules; see `redaction::redacting` for the second
+    /// set. Returns whether ACLs may have to change.
+    pub fn review_rules(&mut self, entities: &[Entity], redacting: &[Entity]) -> bool {
+        self.review_holds(entities);
+        self.review_budgets(entities, redacting)
+    }
+
+    pub(super) fn review_budgets(&mut self, entities: &[Entity], redacting: &[Entity]) -> bool {
+        let servers_changed = self.charge_for(entities, redacting)
+            || entities.iter().any(|entity| entity.kind() == Kind::Server);
+        if servers_changed {
+            self.forget_cache();
+        }
+        servers_changed
+    }
+
+    pub(super) fn review_holds(&mut self, entities: &[Entity]) {
+        let policy = &self.policy;
+        self.inherited.retain(|entity| self.incomplete || !policy.naming(entity).is_empty());
         // A hold lasts until it is decided, even if its cause passes: the moderators were asked.
         let mut holds = std::mem::take(&mut self.holds);
         holds.retain(|entity, _| self.is_enforced_anywhere(entity));
-        holds.extend(guard::examine(self, entities, now));
+        holds.extend(guard::examine(self, entities, self.now()));
         self.holds = holds;
-        if entities.iter().any(|entity| entity.kind() == Kind::Server) {
-            self.forget_cache();
-        }
     }
 
     pub fn forget_cache(&mut self) {
@@ -167,6 +204,40 @@ impl World {
             || self.exemption(Kind::User, user.as_str()).is_some()
     }
 
+    /// Whether someone is, or was when they went, established in any protected room.
+    pub fn is_regular(&self, user: &UserId) -> bool {
+        let mut tenures = self.protected_rooms().filter_map(|room| room.members.tenure(user));
+        tenures.any(|tenure| tenure.is_established(self.now()))
+    }
+
+    /// Whether a list is the community's: a file, a room that the bot or a moderator made, or one
+    /// that is marked as trusted. The power that a list gives the bot counts for nothing.
+    pub fn is_own(&self, list: &ListId) -> bool {
+        let founder = || self.rooms.get(<&RoomId>::try_from(list.as_str()).ok()?)?.power.founder();
+        list.path().is_some()
+            || self.settings.list(list).trusted
+            || founder().is_some_and(|founder| self.is_one_of_us(founder))
+    }
+
+    pub fn is_one_of_us(&self, user: &UserId) -> bool {
+        user == self.me || self.is_moderator(user)
+    }
+
+    /// The bot writes a rule only when a moderator tells it to.
+    pub fn is_order(&self, rule: &Rule) -> bool {
+        rule.author.as_ref() == Some(&self.me)
+    }
+
+    pub fn is_foreign(&self, rule: &Rule) -> bool {
+        !self.is_order(rule) && !self.is_own(&rule.list)
+    }
+
+    /// The moderators' decision on a rule for this entity, if any.
+    pub fn decided(&self, entity: &Entity) -> Option<bool> {
+        let any = !self.settings.decisions.is_empty();
+        any.then(|| self.settings.decided(&Subject::Rule(entity.clone())))?
+    }
+
     /// The exemption that covers a name, if any.
     pub fn exemption(&self, kind: Kind, name: &str) -> Option<&Entity> {
         self.exemptions.matching(kind, name).first().copied()
@@ -198,15 +269,26 @@ impl World {
         if !rules.is_empty() && self.exemption(kind, name).is_some() {
             rules.clear();
         }
-        rules.sort_by_key(|rule| (!rule.takedown, &rule.entity, &rule.list));
         rules
     }
 
-    /// The rule that bans a name in a room, takedowns first.
+    /// Those of them that pass the guards.
+    pub fn applying(&self, kind: Kind, name: &str, room: &RoomId) -> Vec<&Arc<Rule>> {
+        let mut rules = self.rules_for(kind, name, room);
+        rules.retain(|rule| self.standing(&rule.entity).applies());
+        rules
+    }
+
+    /// A rule that bans a name in a room, takedowns first. A budget may still hold it back.
     pub fn banning(&self, kind: Kind, name: &str, room: &RoomId) -> Option<&Arc<Rule>> {
-        self.rules_for(kind, name, room)
-            .into_iter()
-            .find(|rule| self.standing(&rule.entity).applies())
+        let rules = self.applying(kind, name, room).into_iter();
+        rules.min_by_key(|rule| (!rule.takedown, &rule.entity, &rule.list))
+    }
+
+    /// Whether a rule keeps the bot out of the room with this ID or alias.
+    pub fn bans_room(&self, name: &str) -> bool {
+        self.policy.matching(Kind::Room, name).any(|rule| self.is_in_effect(rule))
+            && self.exemption(Kind::Room, name).is_none()
     }
 
     /// Whether a list that applies here has never been read. Then nothing may be lifted.
@@ -226,30 +308,7 @@ impl World {
         Some((power.level(&self.me), power.needed_for_state(&Slot::event_type_of(kind))))
     }
 
-    /// Whether a takedown names this entity, in clear or by hash, so that it must not be shown.
-    pub fn is_secret(&self, entity: &Entity) -> bool {
-        let names_it = |rule: &&Arc<Rule>| rule.entity == *entity || !rule.entity.is_glob();
-        self.policy.covering(entity).iter().any(|rule| rule.takedown && names_it(rule))
-            || (!self.former_takedowns.is_empty()
-                && self.former_takedowns.contains(&entity.fingerprint()))
-    }
-
-    /// Whether showing this user ID or deny entry would show a takedown's entity.
-    pub fn hides(&self, name: &str) -> bool {
-        let server = <&UserId>::try_from(name).ok().map(|user| Entity::server(&Host::of(user)));
-        // Another list's hash is of the name as it is written.
-        let as_written = name
-            .bytes()
-            .any(|byte| byte.is_ascii_uppercase())
-            .then(|| Entity::hash_of(Kind::of(name), name));
-        Entity::guess(name)
-            .ok()
-            .iter()
-            .chain(&server)
-            .chain(&as_written)
-            .any(|entity| self.is_secret(entity))
-    }
-
+    /// What commands call a list. A room's own shortcode counts only until it is pinned.
     pub fn shortcode(&self, list: &ListId) -> Option<String> {
         let own = || match list.path() {
             Some(path) => {
@@ -257,6 +316,33 @@ impl World {
             }
             None => self.rooms.get(&list.room()?)?.shortcode.clone(),
         };
-        self.settings.list(list).shortcode.clone().or_else(own)
+        let settings = self.settings.list(list);
+        settings.shortcode.clone().or_else(|| own().filter(|_| !settings.pinned))
+    }
+
+    /// The shortcodes to pin, for lists that have been read and have none pinned. A list does not
+    /// get one that another has, or that a command could take for something else.
+    pub fn unpinned(&self) -> Vec<(ListId, Option<String>)> {
+        let is_read = |id: &ListId| id.room().is_some_and(|room| self.rooms.contains_key(&room));
+        let is_open = |id: &ListId| {
+            let settings = self.settings.list(id);
+            id.path().is_none() && !settings.pinned && settings.shortcode.is_none()
+        };
+        let (mut open, named): (Vec<_>, Vec<_>) =
+            self.policy.lists().keys().partition(|id| is_open(id));
+        let mut taken: BTreeSet<String> =
+            named.iter().filter_map(|id| Some(self.shortcode(id)?.to_lowercase())).collect();
+        // The community may still name a list of its own.
+        open.retain(|id| is_read(id) && (self.shortcode(id).is_some() || !self.is_own(id)));
+        open.sort_by_key(|id| !self.is_own(id));
+        let pin = |id: &ListId| {
+            let is_plain = |code: &String| {
+                self.is_own(id)
+                    || (!code.contains(['.', '@', '*', ':']) && Kind::parse(code).is_none())
+            };
+            let code = self.shortcode(id).filter(is_plain);
+            (id.clone(), code.filter(|code| taken.insert(code.to_lowercase())))
+        };
+        open.into_iter().map(pin).collect()
     }
 }

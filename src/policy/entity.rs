@@ -60,6 +60,13 @@ pub enum Malformed {
     NotARoom,
     #[error("is not a base64 SHA-256 hash")]
     NotAHash,
+    #[error(
+        "is past the list's limit of {} globs with no rare piece of fixed text",
+        super::MAX_SLOW_GLOBS
+    )]
+    SlowGlob,
+    #[error("is in the list more than {} times", super::MAX_COPIES)]
+    Repeated,
 }
 
 /// Always in mended form, so equal entities compare equal.
@@ -179,47 +186,10 @@ impl Entity {
         let name = server.as_ref().map_or(name, Host::as_str);
         self.matches(name) || (Kind::of(name) == self.kind && glob::matches(name, &self.text))
     }
-
-    /// Whether this takes in all users or servers, or those of a whole top-level domain.
-    pub fn is_sweeping(&self) -> bool {
-        match self.kind {
-            _ if !self.is_glob() => false,
-            Kind::Server => covers_a_domain(&self.text),
-            Kind::User => match self.text.split_once(':') {
-                Some((name, server)) => fixed_letters(name) == 0 && covers_a_domain(server),
-                None => {
-                    let rest = self.text.trim_start_matches('@');
-                    rest.starts_with(['*', '?']) && covers_a_domain(rest)
-                }
-            },
-            Kind::Room => false,
-        }
-    }
 }
 
 pub fn sha256(text: &str) -> String {
     STANDARD.encode(Sha256::digest(text))
-}
-
-fn fixed_letters(pattern: &str) -> usize {
-    pattern.chars().filter(|c| c.is_alphanumeric()).count()
-}
-
-fn covers_a_domain(pattern: &str) -> bool {
-    const REGISTRIES: [&str; 7] = ["ac", "co", "com", "edu", "gov", "net", "org"];
-    if !glob::is_glob(pattern) {
-        return false;
-    }
-    let Some((front, last)) = pattern.rsplit_once('.') else {
-        // `*com` and `*o*` are sweeping; `*casino*` and `spam*` are not.
-        return pattern.starts_with(['*', '?'])
-            && (!pattern.ends_with('*') || fixed_letters(pattern) <= 3);
-    };
-    let front = match front.rsplit_once('.') {
-        Some((rest, second)) if last.len() == 2 && REGISTRIES.contains(&second) => rest,
-        _ => front,
-    };
-    fixed_letters(front) == 0
 }
 
 fn without_port(server: &str) -> &str {
@@ -342,20 +312,6 @@ mod tests {
             &long,
         ] {
             assert!(Entity::parse(Kind::Server, typed).is_err(), "{typed:?}");
-        }
-    }
-
-    #[test]
-    fn whole_domains_are_sweeping() {
-        for wide in
-            ["*", "*.com", "*com", "?*.org", "*.*", "*.co.uk", "*o*", "@*:*.com", "@*", "*:*"]
-        {
-            assert!(Entity::guess(wide).unwrap().is_sweeping(), "{wide}");
-        }
-        for narrow in
-            ["*.bad.com", "*bad*.com", "*casino*", "@*:bad.com", "@spam*:*", "@spam*", "com"]
-        {
-            assert!(!Entity::guess(narrow).unwrap().is_sweeping(), "{narrow}");
         }
     }
 

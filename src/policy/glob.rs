@@ -9,6 +9,8 @@ use std::sync::Arc;
 use wildmatch::WildMatch;
 
 const GRAM: usize = 4;
+/// A piece of a glob's fixed text.
+pub(super) type Gram = [u8; GRAM];
 /// Among more globs than this, only `*.domain` counts as wider. Comparing each with each would let
 /// a hostile list stall the bot.
 const MAX_COMPARED: usize = 2000;
@@ -68,7 +70,7 @@ fn byte_set(bytes: impl Iterator<Item = u8>) -> u128 {
     bytes.fold(0, |set, byte| set | 1 << (byte & 127))
 }
 
-fn grams(pattern: &str) -> impl Iterator<Item = &[u8; GRAM]> {
+pub(super) fn grams(pattern: &str) -> impl Iterator<Item = &Gram> {
     pattern.split(['*', '?']).flat_map(|run| run.as_bytes().array_windows())
 }
 
@@ -77,7 +79,7 @@ fn grams(pattern: &str) -> impl Iterator<Item = &[u8; GRAM]> {
 #[derive(Clone, Debug)]
 pub struct PatternMap<T> {
     values: HashMap<Arc<str>, T>,
-    filed: HashMap<[u8; GRAM], Vec<Glob>>,
+    filed: HashMap<Gram, Vec<Glob>>,
     /// Globs with no fixed piece that long.
     loose: Vec<Glob>,
     globs: usize,
@@ -141,19 +143,27 @@ impl<T> PatternMap<T> {
         }
     }
 
+    fn matching_globs(&self, name: &str) -> impl Iterator<Item = &Glob> {
+        let has = byte_set(name.bytes());
+        let filed = name.as_bytes().array_windows::<GRAM>().filter_map(|gram| self.filed.get(gram));
+        let candidates = filed.flatten().chain(&self.loose);
+        candidates.filter(move |glob| glob.needs & !has == 0 && glob.matcher.matches(name))
+    }
+
+    pub fn any_matches(&self, name: &str) -> bool {
+        self.values.contains_key(name)
+            || (self.has_globs() && self.matching_globs(name).next().is_some())
+    }
+
     /// The patterns that match `name`, each once and in sorted order.
     pub fn matching(&self, name: &str) -> Vec<(&Arc<str>, &T)> {
         let mut found: Vec<_> = self.values.get_key_value(name).into_iter().collect();
         if !self.has_globs() {
             return found;
         }
-        let has = byte_set(name.bytes());
-        let filed = name.as_bytes().array_windows::<GRAM>().filter_map(|gram| self.filed.get(gram));
-        for glob in filed.flatten().chain(&self.loose) {
-            if glob.needs & !has == 0 && glob.matcher.matches(name) {
-                found.extend(self.values.get_key_value(&glob.text));
-            }
-        }
+        found.extend(
+            self.matching_globs(name).filter_map(|glob| self.values.get_key_value(&glob.text)),
+        );
         found.sort_unstable_by_key(|(pattern, _)| *pattern);
         found.dedup_by_key(|(pattern, _)| *pattern);
         found
@@ -162,16 +172,46 @@ impl<T> PatternMap<T> {
     /// Whether another pattern matches all that `pattern` does. It may miss a case, and never
     /// claims a false one.
     pub fn has_wider(&self, pattern: &str) -> bool {
-        if self.globs > MAX_COMPARED {
-            let mut domains =
-                pattern.match_indices('.').map(|(dot, _)| format!("*{}", &pattern[dot..]));
-            return domains
-                .any(|wider| wider != pattern && self.values.contains_key(wider.as_str()));
-        }
+        self.wider(pattern).next().is_some()
+    }
+
+    /// The values of the patterns that `has_wider` goes by.
+    pub fn wider(&self, pattern: &str) -> impl Iterator<Item = &T> {
+        let found = match self.globs {
+            0 => Vec::new(),
+            ..=MAX_COMPARED => self.matching(pattern),
+            _ => pattern
+                .match_indices('.')
+                .filter_map(|(dot, _)| self.values.get_key_value(&*format!("*{}", &pattern[dot..])))
+                .collect(),
+        };
         // Read as text, a star could be taken by a `?`, which is narrower.
-        let sound = |wider: &str| !(wider.contains('?') && pattern.contains('*'));
-        self.has_globs()
-            && self.matching(pattern).iter().any(|(wider, _)| &***wider != pattern && sound(wider))
+        let sound =
+            move |wider: &str| wider != pattern && !(wider.contains('?') && pattern.contains('*'));
+        found.into_iter().filter(move |(wider, _)| sound(wider)).map(|(_, value)| value)
+    }
+}
+
+/// Globs for the reasons of bans, in any letter case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reasons(Vec<String>);
+
+impl Reasons {
+    pub fn new(patterns: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self(patterns.into_iter().map(|pattern| canonical(pattern.as_ref())).collect())
+    }
+
+    pub fn is_match(&self, reason: &str) -> bool {
+        self.0.iter().any(|pattern| match is_glob(pattern) {
+            true => matches(pattern, &reason.to_ascii_lowercase()),
+            false => pattern.eq_ignore_ascii_case(reason),
+        })
+    }
+}
+
+impl Default for Reasons {
+    fn default() -> Self {
+        Self::new(["spam", "advertising"])
     }
 }
 

@@ -31,6 +31,9 @@ struct Lost {
     rule: Arc<Rule>,
     at: Timestamp,
     fate: Fate,
+    /// When it came in, if that was lately.
+    #[serde(default)]
+    came: Option<Timestamp>,
 }
 
 /// A rule coming into force or going out of it.
@@ -54,8 +57,9 @@ impl Change {
 pub struct List {
     slots: BTreeMap<Slot, Entry>,
     lost: BTreeMap<Entity, Lost>,
-    /// When rules came in while others were going. They make up for no loss.
-    replacements: Vec<Timestamp>,
+    /// When rules came in lately. They make up for no loss, be it before or after them.
+    arrivals: BTreeMap<Slot, Timestamp>,
+    last_arrival: Timestamp,
     /// How many rules the list itself holds now.
     live: usize,
     /// False until the list has been read once. Until then nobody knows what it bans.
@@ -67,6 +71,8 @@ pub struct List {
 pub struct Snapshot {
     slots: Vec<(Slot, Entry)>,
     lost: Vec<Lost>,
+    #[serde(default)]
+    arrivals: Vec<(Slot, Timestamp)>,
 }
 
 impl List {
@@ -74,6 +80,7 @@ impl List {
         Snapshot {
             slots: self.slots.iter().map(|(slot, entry)| (slot.clone(), entry.clone())).collect(),
             lost: self.lost.values().cloned().collect(),
+            arrivals: self.arrivals.iter().map(|(slot, at)| (slot.clone(), *at)).collect(),
         }
     }
 
@@ -88,7 +95,8 @@ impl List {
                 .map(|(slot, entry)| (slot, entry.moved_to(id)))
                 .collect(),
             lost: snapshot.lost.into_iter().map(|lost| (lost.rule.entity.clone(), lost)).collect(),
-            replacements: Vec::new(),
+            last_arrival: snapshot.arrivals.iter().map(|(_, at)| *at).max().unwrap_or_default(),
+            arrivals: snapshot.arrivals.into_iter().collect(),
             live: 0,
             known: true,
         };
@@ -98,6 +106,24 @@ impl List {
 
     pub fn len(&self) -> usize {
         self.live
+    }
+
+    /// All that it takes memory for.
+    pub(super) fn size(&self) -> usize {
+        self.slots.len() + self.lingering()
+    }
+
+    pub(super) fn lingering(&self) -> usize {
+        self.lost.len()
+    }
+
+    /// The entity of a rule that neither is in this slot already nor lingers.
+    pub(super) fn newly_named<'a>(&self, slot: &Slot, entry: &'a Entry) -> Option<&'a Entity> {
+        let entity = &entry.rule()?.entity;
+        let is_there =
+            self.slots.get(slot).and_then(Entry::rule).is_some_and(|r| r.entity == *entity);
+        let lingers = self.lost.get(entity).is_some_and(|lost| lost.fate != Fate::Lifted);
+        (!is_there && !lingers).then_some(entity)
     }
 
     pub fn slots(&self) -> &BTreeMap<Slot, Entry> {
@@ -128,6 +154,11 @@ impl List {
             Entry::Mistyped(text, why) => Some((&**text, *why)),
             _ => None,
         })
+    }
+
+    /// The rules that were left out for a limit.
+    pub fn excess(&self) -> impl Iterator<Item = (&str, Malformed)> {
+        self.mistyped().filter(|(_, why)| matches!(why, Malformed::SlowGlob | Malformed::Repeated))
     }
 
     fn count(&self, fate: Fate) -> usize {
@@ -171,21 +202,29 @@ impl List {
         if before == after {
             return;
         }
+        let place = Slot { family: 0, ..slot.clone() };
         if let Some(rule) = before {
             let could_be_a_wipe = self.live + self.lost.len() >= LOSS_AT_LEAST;
             self.live -= 1;
+            // A new copy of an old rule is as old as the rule.
+            let is_old = self.lost.get(&rule.entity).is_some_and(|lost| lost.came.is_none());
+            let came = self.arrivals.remove(&place).filter(|_| !is_old);
             match lost_at.filter(|_| could_be_a_wipe) {
                 Some(at) => {
                     self.forget(&rule.entity, changes);
-                    self.lost.insert(rule.entity.clone(), Lost { rule, at, fate: Fate::Waiting });
+                    let lost = Lost { rule, at, fate: Fate::Waiting, came };
+                    self.lost.insert(lost.rule.entity.clone(), lost);
                 }
                 None => changes.push(Change::removed(&rule)),
             }
         }
         if let Some(rule) = after {
             self.live += 1;
-            let is_replacement = !self.lost.is_empty() && !self.lost.contains_key(&rule.entity);
-            self.replacements.extend(lost_at.filter(|_| is_replacement));
+            let came = self.lost.get(&rule.entity).map_or(lost_at, |lost| lost.came);
+            if let Some(at) = came.filter(|_| self.known) {
+                self.arrivals.insert(place, at);
+                self.last_arrival = self.last_arrival.max(at);
+            }
             self.forget(&rule.entity, changes);
             changes.push(Change::added(&rule));
         }
@@ -202,12 +241,19 @@ impl List {
     /// anything changed.
     pub(super) fn settle(&mut self, now: Timestamp, changes: &mut Vec<Change>) -> bool {
         self.lost.retain(|_, lost| lost.fate != Fate::Lifted || now.since(lost.at) < LOSS_WINDOW);
-        self.replacements.retain(|at| now.since(*at) < LOSS_WINDOW);
+        let is_late = |at: &Timestamp| now.since(*at) < LOSS_WINDOW;
+        if !is_late(&self.last_arrival) {
+            self.arrivals.clear();
+        }
         let waiting = || self.lost.values().filter(|l| l.fate == Fate::Waiting).map(|l| l.at);
         let (Some(first), Some(last)) = (waiting().min(), waiting().max()) else { return false };
-        let gone = self.lost.len() - self.kept();
-        let survivors = self.live.saturating_sub(self.replacements.len().min(gone));
-        let hold = self.held() > 0 || (gone >= LOSS_AT_LEAST && gone > survivors);
+        self.arrivals.retain(|_, at| is_late(at));
+        let gone = || self.lost.values().filter(|lost| lost.fate != Fate::Kept);
+        let old_gone = gone().filter(|lost| !lost.came.as_ref().is_some_and(is_late)).count();
+        let is_wipe = |gone: usize, left: usize| gone >= LOSS_AT_LEAST && gone > left;
+        let hold = self.held() > 0
+            || is_wipe(gone().count(), self.live)
+            || is_wipe(old_gone, self.live.saturating_sub(self.arrivals.len()));
         if !hold && now.since(last) < LIFT_QUIET && now.since(first) < MINUTE {
             return false;
         }

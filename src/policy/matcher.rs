@@ -14,6 +14,13 @@ pub struct Matcher<T> {
     hashes: [HashMap<Arc<str>, T>; 3],
 }
 
+fn folded(kind: Kind, name: &str) -> Cow<'_, str> {
+    match kind != Kind::Room && name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        true => Cow::Owned(name.to_ascii_lowercase()),
+        false => Cow::Borrowed(name),
+    }
+}
+
 impl<T> Default for Matcher<T> {
     fn default() -> Self {
         Self { patterns: Default::default(), hashes: Default::default() }
@@ -57,12 +64,15 @@ impl<T> Matcher<T> {
         }
     }
 
+    pub fn any_matches(&self, kind: Kind, name: &str) -> bool {
+        match self.hashes[kind as usize].is_empty() {
+            true => self.patterns[kind as usize].any_matches(&folded(kind, name)),
+            false => !self.matching(kind, name).is_empty(),
+        }
+    }
+
     pub fn matching(&self, kind: Kind, name: &str) -> Vec<&T> {
-        let folded = if kind != Kind::Room && name.bytes().any(|b| b.is_ascii_uppercase()) {
-            Cow::Owned(name.to_ascii_lowercase())
-        } else {
-            Cow::Borrowed(name)
-        };
+        let folded = folded(kind, name);
         let patterns = self.patterns[kind as usize].matching(&folded);
         let mut found: Vec<&T> = patterns.into_iter().map(|(_, value)| value).collect();
         let hashes = &self.hashes[kind as usize];

@@ -4,14 +4,20 @@ mod entity;
 pub mod file;
 pub mod glob;
 mod list;
+mod load;
 mod matcher;
 mod rule;
+pub mod wide;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use entity::Malformed;
 pub use entity::{Entity, Kind};
+use glob::Reasons;
 pub use list::{Change, List};
+use load::Load;
+pub use load::{MAX_COPIES, MAX_SLOW_GLOBS};
 pub use matcher::Matcher;
 pub use rule::{Entry, ListId, Rule, Slot};
 
@@ -22,7 +28,9 @@ pub const MAX_GLOBS: usize = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TooMany {
-    #[error("it has more than {MAX_RULES} rules; split it into several lists")]
+    #[error(
+        "it has more than {MAX_RULES} rules, counting blank and mistyped ones; split it into several lists"
+    )]
     Rules,
     #[error("it has more than {MAX_GLOBS} globs; split it into several lists")]
     Globs,
@@ -33,10 +41,21 @@ pub enum TooMany {
 pub struct Policy {
     lists: BTreeMap<ListId, List>,
     index: Matcher<Vec<Arc<Rule>>>,
-    globs: HashMap<ListId, usize>,
+    loads: HashMap<ListId, Load>,
+    redact_reasons: Reasons,
 }
 
 impl Policy {
+    pub fn new(redact_reasons: Reasons) -> Self {
+        Self { redact_reasons, ..Self::default() }
+    }
+
+    /// Whether a rule calls for redaction as well as removal.
+    pub fn redacts(&self, rule: &Rule) -> bool {
+        rule.takedown
+            || (rule.entity.kind() == Kind::User && self.redact_reasons.is_match(&rule.reason))
+    }
+
     pub fn lists(&self) -> &BTreeMap<ListId, List> {
         &self.lists
     }
@@ -78,7 +97,7 @@ impl Policy {
     pub fn remove_list(&mut self, id: &ListId) -> Vec<Change> {
         let changes = self.lists.remove(id).as_ref().map_or_else(Vec::new, removal_of);
         let changes = self.commit(changes);
-        self.globs.remove(id);
+        self.loads.remove(id);
         changes
     }
 
@@ -86,12 +105,19 @@ impl Policy {
     pub fn update(
         &mut self,
         id: &ListId,
-        (slot, entry): (Slot, Entry),
+        (slot, mut entry): (Slot, Entry),
         lost_at: Option<Timestamp>,
     ) -> Result<Vec<Change>, TooMany> {
-        if let Some(rule) = entry.rule() {
-            let globs = self.globs.get(id).unwrap_or(&0) + usize::from(rule.entity.is_glob());
-            within_limits(self.list(id).map_or(0, List::len) + 1, globs)?;
+        let Some(list) = self.lists.get(id) else { return Ok(Vec::new()) };
+        let load = &*self.loads.entry(id.clone()).or_default();
+        let new = list.newly_named(&slot, &entry);
+        if new.is_some() || !list.slots().contains_key(&slot) {
+            let is_glob = new.is_some_and(Entity::is_glob);
+            within_limits(list.size() + 1, if is_glob { load.globs() + 1 } else { 0 })?;
+        }
+        if let Some(entity) = new {
+            let copies = self.index.get(entity).into_iter().flatten().filter(|r| r.list == *id);
+            leave_out_excess(load, copies.count(), &mut entry);
         }
         Ok(self.edit(id, |list, changes| list.set(&slot, Some(entry), lost_at, changes)))
     }
@@ -100,10 +126,25 @@ impl Policy {
     pub fn replace(
         &mut self,
         id: &ListId,
-        entries: BTreeMap<Slot, Entry>,
+        mut entries: BTreeMap<Slot, Entry>,
         now: Timestamp,
     ) -> Result<Vec<Change>, TooMany> {
         check_limits(&entries)?;
+        let Some(list) = self.lists.get(id) else { return Ok(Vec::new()) };
+        // What is in force keeps its place, so only new rules can be left out.
+        let mut load = self.loads.get(id).cloned().unwrap_or_default();
+        let mut added: HashMap<Entity, usize> = HashMap::new();
+        for (slot, entry) in &mut entries {
+            let Some(entity) = list.newly_named(slot, entry).cloned() else { continue };
+            let earlier = self.naming(&entity).iter().filter(|rule| rule.list == *id).count();
+            let copies = added.entry(entity.clone()).or_default();
+            if !leave_out_excess(&load, earlier + *copies, entry) {
+                *copies += 1;
+                load.add(&entity);
+            }
+        }
+        drop(added);
+        within_limits(entries.len() + list.lingering(), 0)?;
         Ok(self.edit(id, |list, changes| {
             let gone: Vec<Slot> =
                 list.slots().keys().filter(|slot| !entries.contains_key(slot)).cloned().collect();
@@ -144,14 +185,18 @@ impl Policy {
 
     /// Updates the index, and drops the changes that cancel out, such as a reworded reason.
     fn commit(&mut self, mut changes: Vec<Change>) -> Vec<Change> {
-        let key = |rule: &Rule| (rule.list.clone(), rule.entity.clone(), rule.takedown);
+        let reasons = &self.redact_reasons;
+        let key = |rule: &Rule| {
+            let redacts = rule.entity.kind() == Kind::User && reasons.is_match(&rule.reason);
+            (rule.list.clone(), rule.entity.clone(), rule.takedown, redacts)
+        };
         let mut balance: HashMap<_, isize> = HashMap::new();
         for Change { rule, added } in &changes {
             let step = if *added { 1 } else { -1 };
             *balance.entry(key(rule)).or_default() += step;
             if rule.entity.is_glob() {
-                let globs = self.globs.entry(rule.list.clone()).or_default();
-                *globs = globs.saturating_add_signed(step);
+                let load = self.loads.entry(rule.list.clone()).or_default();
+                if *added { load.add(&rule.entity) } else { load.remove(&rule.entity) }
             }
             match (self.index.get_mut(&rule.entity), added) {
                 (Some(rules), true) => rules.push(rule.clone()),
@@ -177,9 +222,22 @@ fn removal_of(list: &List) -> Vec<Change> {
     list.in_force().map(Change::removed).collect()
 }
 
+/// Turns a rule that the list has no room for into one that `status` names. Returns whether it did.
+fn leave_out_excess(load: &Load, copies: usize, entry: &mut Entry) -> bool {
+    let Some(rule) = entry.rule() else { return false };
+    let why = match () {
+        () if copies >= MAX_COPIES => Malformed::Repeated,
+        () if !load.has_room_for(&rule.entity) => Malformed::SlowGlob,
+        () => return false,
+    };
+    let text = if rule.takedown { String::new() } else { rule.entity.to_string() };
+    *entry = Entry::Mistyped(text.into(), why);
+    true
+}
+
 pub fn check_limits(entries: &BTreeMap<Slot, Entry>) -> Result<(), TooMany> {
-    let rules = || entries.values().filter_map(Entry::rule);
-    within_limits(rules().count(), rules().filter(|rule| rule.entity.is_glob()).count())
+    let rules = entries.values().filter_map(Entry::rule);
+    within_limits(entries.len(), rules.filter(|rule| rule.entity.is_glob()).count())
 }
 
 fn within_limits(rules: usize, globs: usize) -> Result<(), TooMany> {

@@ -26,6 +26,11 @@ impl ListId {
         Self(format!("file:{path}").into())
     }
 
+    /// Neither a room nor a file.
+    pub fn preview() -> Self {
+        Self("preview".into())
+    }
+
     pub fn room(&self) -> Option<OwnedRoomId> {
         self.as_str().try_into().ok()
     }

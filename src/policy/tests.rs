@@ -133,3 +133,63 @@ fn a_hash_matches_a_name_as_written_or_in_lower_case() {
     assert!(hashed.matches("@Spam:a.example"));
     assert_eq!(policy.matching(Kind::User, "@Spam:a.example").count(), 1);
 }
+
+#[test]
+fn a_replacement_is_held_when_the_additions_come_first_too() {
+    for (additions_at, is_held) in [(later(7000), true), (later(10), false)] {
+        let (mut policy, id) = policy_of(20);
+        for entry in entries((20..50).map(|n| numbered(&id, n))) {
+            policy.update(&id, entry, Some(additions_at)).unwrap();
+        }
+        let stored = serde_json::to_string(&policy.list(&id).unwrap().snapshot()).unwrap();
+        policy.add_list(id.clone(), List::restore(&id, serde_json::from_str(&stored).unwrap()));
+        (0..20).for_each(|n| drop(blank(&mut policy, &id, n, later(7200))));
+        policy.settle(later(7210));
+        assert_eq!(in_force(&policy), if is_held { 50 } else { 30 });
+    }
+}
+
+#[test]
+fn taking_back_some_of_a_burst_of_new_rules_is_no_wipe() {
+    let (mut policy, id) = policy_of(0);
+    policy.replace(&id, entries((0..100).map(|n| numbered(&id, n))), NOW).unwrap();
+    (0..40).for_each(|n| drop(blank(&mut policy, &id, n, later(60))));
+    policy.settle(later(70));
+    assert_eq!(in_force(&policy), 60);
+}
+
+#[test]
+fn live_rules_past_a_limit_are_left_out_by_name_and_stop_no_other() {
+    let (mut policy, id) = policy_of(0);
+    let slow = (0..=MAX_SLOW_GLOBS).map(|n| format!("@*{n}*"));
+    let copies = std::iter::repeat_n("a.example".to_owned(), MAX_COPIES + 1);
+    for (key, name) in slow.chain(copies).chain(["*.b.example".to_owned()]).enumerate() {
+        let rule = rule(&id, &name);
+        let slot = Slot { key: key.to_string().into(), ..rule.slot() };
+        policy.update(&id, (slot, Entry::Rule(rule.into())), Some(NOW)).unwrap();
+    }
+    let names: Vec<_> = policy.list(&id).unwrap().excess().map(|(name, _)| name).collect();
+    assert_eq!((names, in_force(&policy)), (vec!["a.example", "@*200*"], MAX_COPIES + 1));
+}
+
+#[test]
+fn blank_slots_count_towards_the_limit() {
+    let (mut policy, id) = policy_of(0);
+    let blank = |n: usize| {
+        (Slot { kind: Kind::User, key: n.to_string().into(), family: 0 }, Entry::Nothing)
+    };
+    let mut slots: BTreeMap<_, _> = (0..=MAX_RULES).map(blank).collect();
+    assert_eq!(check_limits(&slots), Err(TooMany::Rules));
+    let last = slots.pop_last().unwrap();
+    policy.replace(&id, slots, NOW).unwrap();
+    assert_eq!(policy.update(&id, last, None), Err(TooMany::Rules));
+}
+
+#[test]
+fn a_reason_that_turns_into_one_that_redacts_is_a_change() {
+    let (mut policy, id) = policy_of(0);
+    for rule in [rule(&id, "@a:a.example"), crate::testing::spam(&id, "@a:a.example")] {
+        let changes = policy.update(&id, (rule.slot(), Entry::Rule(rule.into())), None).unwrap();
+        assert!(changes.iter().any(|change| change.added));
+    }
+}

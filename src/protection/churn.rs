@@ -1,8 +1,8 @@
 //! Joining, leaving and changing profile over and over.
 
-use ruma::{OwnedRoomId, OwnedUserId};
+use ruma::{OwnedRoomId, OwnedUserId, UserId};
 
-use super::{Action, Declaration, Options, Protection, Seen, Setting, Verdict, span};
+use super::{Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span};
 use crate::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
@@ -17,6 +17,7 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("ban"),
     ],
     counts: true,
+    regulars: Regulars::Warned("please stop joining, leaving and changing your profile so often"),
     make: || Box::<Churn>::default(),
 };
 
@@ -33,5 +34,9 @@ impl Protection for Churn {
         } else {
             (changes.items().count() > most).then(|| seen.verdict(Action::Warn))
         }
+    }
+
+    fn forgive(&mut self, user: &UserId) {
+        self.0.retain(|(_, other), _| other != user);
     }
 }

@@ -2,13 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::{Declaration, Offence, Options, Protection, Seen, Setting, Verdict, span, text};
+use ruma::{OwnedUserId, UserId};
+
+use super::{
+    Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
+};
 use crate::digest::Digest;
 use crate::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "duplicates",
-    about: "The same text from several new accounts, or from one in several rooms.",
+    about: "The same text from several new accounts, its first sender aside, or from one in several rooms.",
     stored: &[],
     settings: &[
         Setting::number("max_accounts", "3", "the most new accounts that may send one text"),
@@ -23,13 +27,21 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("ban"),
     ],
     counts: true,
+    regulars: Regulars::Warned("please do not send the same text again"),
     make: || Box::<Duplicates>::default(),
 };
 
 const MAX_COPIES: usize = 100;
 
 #[derive(Default)]
-struct Duplicates(Recent<Digest, Window<Offence>>);
+struct Duplicates(Recent<Digest, Text>);
+
+#[derive(Default)]
+struct Text {
+    /// Who sent it first. Anyone can copy them, so the copies are not their doing.
+    author: Option<OwnedUserId>,
+    copies: Window<Offence>,
+}
 
 impl Protection for Duplicates {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict> {
@@ -42,18 +54,31 @@ impl Protection for Duplicates {
         {
             return None;
         }
-        let copies = self.0.entry(Digest::of(text));
+        let Text { author, copies } = self.0.entry(Digest::of(text));
         copies.exceeds(seen.offence(), seen.now, span(options.number("minutes")), MAX_COPIES);
+        if copies.items().count() == 1 {
+            *author = Some(seen.event.sender.clone());
+        }
         let accounts: BTreeSet<_> = copies.items().map(|(_, user, _)| user).collect();
         let is_own = |offence: &&Offence| offence.1 == seen.event.sender;
+        let is_copy = |offence: &&Offence| Some(&offence.1) != author.as_ref();
         let rooms: BTreeSet<_> = copies.items().filter(is_own).map(|(room, ..)| room).collect();
-        let offences = if accounts.len() > options.number("max_accounts").max(1) {
-            copies.items().cloned().collect()
+        let is_copied = accounts.len() > options.number("max_accounts").max(1)
+            && author.as_ref() != Some(&seen.event.sender);
+        let offences = if is_copied {
+            copies.items().filter(is_copy).cloned().collect()
         } else if rooms.len() > options.number("max_rooms").max(1) {
             copies.items().filter(is_own).cloned().collect()
         } else {
             return None;
         };
         Some(Verdict { action: options.action(), offences })
+    }
+
+    fn forgive(&mut self, user: &UserId) {
+        self.0.retain(|_, text| {
+            text.copies.retain(|(_, other, _)| other != user);
+            true
+        });
     }
 }

@@ -2,7 +2,7 @@
 
 use ruma::{OwnedRoomId, OwnedUserId};
 
-use super::{Declaration, Options, Protection, Seen, Setting, Verdict, media, text};
+use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, media, text};
 use crate::event::{Object, kind};
 use crate::recent::Recent;
 
@@ -23,6 +23,7 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("ban"),
     ],
     counts: false,
+    regulars: Regulars::Spared,
     make: || Box::<FirstMessage>::default(),
 };
 
@@ -32,10 +33,15 @@ struct FirstMessage(Recent<(OwnedRoomId, OwnedUserId), ()>);
 
 fn has_link(content: &Object) -> bool {
     let written = text::normalise(&format!("{} {}", text::body(content), text::html(content)));
-    // A pill for a user is a mention.
-    let written =
-        written.replace("https://matrix.to/#/@", "").replace("https://matrix.to/#/%40", "");
-    written.contains("http://") || written.contains("https://") || text::has_word(&written, "www.")
+    // A pill names a user or a room, whose server may be called anything.
+    let is_link = |word: &str| {
+        let word = word.replace("https://matrix.to/#/", "#");
+        let is_name = word.starts_with(['@', '#', '!']) && word.contains([':', '%']);
+        word.contains("http://")
+            || word.contains("https://")
+            || (!is_name && text::has_word(&word, "www."))
+    };
+    written.split([' ', '"', '\'', '<', '>', '(', ')', '[', ']']).any(is_link)
 }
 
 impl Protection for FirstMessage {

@@ -2,7 +2,9 @@
 
 use ruma::OwnedRoomId;
 
-use super::{Action, Declaration, Offence, Options, Protection, Seen, Setting, Verdict, span};
+use super::{
+    Action, Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span,
+};
 use crate::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
@@ -17,6 +19,7 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::number("lockdown_minutes", "60", "how long the room stays invite-only"),
     ],
     counts: true,
+    regulars: Regulars::Spared,
     make: || Box::<JoinWave>::default(),
 };
 

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use ruma::OwnedUserId;
+use ruma::{OwnedEventId, OwnedUserId, UserId};
 
-use super::{Action, Declaration, Options, Protection, Seen, Setting, Verdict, span, text};
+use super::{
+    Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
+};
 use crate::event::Object;
 use crate::recent::{Recent, Window};
 use crate::reference::Reference;
@@ -21,11 +23,12 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("ban"),
     ],
     counts: false,
+    regulars: Regulars::Warned("please mention fewer people at once"),
     make: || Box::<Mentions>::default(),
 };
 
 #[derive(Default)]
-struct Mentions(Recent<OwnedUserId, Window>);
+struct Mentions(Recent<OwnedUserId, Window<OwnedEventId>>);
 
 /// Each user counts once, however they are mentioned.
 fn count(content: &Object, room_counts_as: usize) -> usize {
@@ -52,8 +55,15 @@ impl Protection for Mentions {
             .max()?;
         (most > options.number("max_mentions")).then(|| {
             let earlier = self.0.entry(seen.event.sender.clone());
-            let repeat = earlier.exceeds((), seen.now, span(options.number("repeat_minutes")), 1);
+            // An edit is no second offence.
+            let message = seen.original();
+            let repeat = earlier.items().all(|other| *other != message)
+                && earlier.exceeds(message, seen.now, span(options.number("repeat_minutes")), 1);
             seen.verdict(if repeat { options.action() } else { Action::Redact })
         })
+    }
+
+    fn forgive(&mut self, user: &UserId) {
+        self.0.remove(&user.to_owned());
     }
 }

@@ -7,11 +7,13 @@ mod duplicates;
 mod first_message;
 mod flood;
 mod join_wave;
+mod lateness;
 mod media;
 mod mentions;
 mod newcomers;
 mod options;
 mod raid;
+mod response;
 mod text;
 mod words;
 
@@ -19,9 +21,11 @@ use std::time::Duration;
 
 pub use options::{ALL_ROOMS, MAX_ITEMS, MAX_NUMBER, Mode, Options, Setting, Sources};
 pub use raid::{Deeds, Raid};
-use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId};
+pub use response::{Protections, Response, Sighting};
+use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use crate::event::{Event, Object, kind};
+use crate::plan::redaction::Redactable;
 use crate::plan::sanction::Sanction;
 use crate::time::{MINUTE, Timestamp};
 
@@ -45,11 +49,23 @@ pub struct Declaration {
     pub settings: &'static [Setting],
     /// It counts events over time, so a backlog that arrives all at once must not be shown to it.
     pub counts: bool,
+    pub regulars: Regulars,
     pub make: fn() -> Box<dyn Protection>,
+}
+
+/// What a protection does about an established member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Regulars {
+    Spared,
+    /// A first offence gets this plea in place of a mute, kick or ban.
+    Warned(&'static str),
 }
 
 pub trait Protection {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict>;
+
+    /// Forgets what it has counted against a user.
+    fn forgive(&mut self, _user: &UserId) {}
 }
 
 impl Declaration {
@@ -75,23 +91,23 @@ pub fn find(name: &str) -> Option<&'static Declaration> {
 pub struct Seen<'a> {
     pub room: &'a RoomId,
     pub event: &'a Event,
-    /// When it arrived, whatever its sender claims.
+    /// When it was sent, as far as `lateness` believes its sender.
     pub now: Timestamp,
-    /// When its sender joined, if they are in the room.
-    pub joined: Option<Timestamp>,
+    /// When its sender first joined.
+    pub joined: Timestamp,
 }
 
-/// An event, where it is and who sent it.
-pub type Offence = (OwnedRoomId, OwnedUserId, OwnedEventId);
+/// Where an event is, who sent it, and the event if it may be redacted.
+pub type Offence = (OwnedRoomId, OwnedUserId, Option<Redactable>);
 
 impl Seen<'_> {
     fn offence(&self) -> Offence {
-        (self.room.to_owned(), self.event.sender.clone(), self.event.id.clone())
+        (self.room.to_owned(), self.event.sender.clone(), Redactable::of(self.event))
     }
 
     /// Zero minutes means everyone.
     fn is_newcomer(&self, minutes: usize) -> bool {
-        minutes == 0 || self.joined.is_none_or(|joined| self.now.since(joined) < span(minutes))
+        minutes == 0 || self.now.since(self.joined) < span(minutes)
     }
 
     /// What a message or sticker says, as sent and as edited.
@@ -103,13 +119,19 @@ impl Seen<'_> {
         [self.event.content.clone()].into_iter().chain(edited).collect()
     }
 
-    fn is_edit(&self) -> bool {
-        self.event.content.object("m.relates_to").text("rel_type").as_deref() == Some("m.replace")
+    /// The message that this is, or is an edit of.
+    fn original(&self) -> OwnedEventId {
+        let edited = self.event.content.object("m.relates_to").get("event_id");
+        edited.filter(|_| is_edit(self.event)).unwrap_or_else(|| self.event.id.clone())
     }
 
     fn verdict(&self, action: Action) -> Verdict {
         Verdict { action, offences: vec![self.offence()] }
     }
+}
+
+fn is_edit(event: &Event) -> bool {
+    event.content.object("m.relates_to").text("rel_type").as_deref() == Some("m.replace")
 }
 
 fn span(minutes: usize) -> Duration {
@@ -131,5 +153,7 @@ pub struct Verdict {
     pub offences: Vec<Offence>,
 }
 
+#[cfg(test)]
+mod innocents;
 #[cfg(test)]
 mod tests;

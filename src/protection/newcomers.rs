@@ -1,7 +1,7 @@
 //! New members from servers that are being abused.
 
 use super::options::Shape;
-use super::{Declaration, Options, Protection, Seen, Setting, Verdict};
+use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
 use crate::host::Host;
 use crate::policy::{Entity, Kind};
 
@@ -20,6 +20,7 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("kick"),
     ],
     counts: false,
+    regulars: Regulars::Spared,
     make: || Box::new(Newcomers),
 };
 

@@ -1,7 +1,7 @@
 //! Forbidden words and patterns.
 
 use super::options::Shape;
-use super::{Declaration, Options, Protection, Seen, Setting, Verdict, text};
+use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "words",
@@ -21,6 +21,7 @@ pub static DECLARATION: Declaration = Declaration {
         Setting::action("ban"),
     ],
     counts: false,
+    regulars: Regulars::Warned("that wording is not allowed here"),
     make: || Box::new(Words),
 };
 

@@ -4,6 +4,7 @@ use super::{Line, Message, count, entity, few, guard, list, name, room, rule, sa
 use crate::acl::Verdict;
 use crate::history::{Happening, Record};
 use crate::plan::World;
+use crate::plan::act::Cause;
 use crate::plan::explain::{Explanation, Outcome, Treatment};
 use crate::policy::Rule;
 use crate::room::{BannedBy, Membership};
@@ -17,6 +18,7 @@ pub fn remark(world: &World, outcome: &Outcome) -> Option<Line> {
         Outcome::Exempt(by) => say!("overruled by the exemption for {}", entity(world, by)),
         Outcome::ReportOnly => say!("report only"),
         Outcome::OutOfScope => say!("outside the list's scope"),
+        Outcome::OverBudget => say!("past the list's budget; see `!svalinn held`"),
         Outcome::OnSight => say!("enforced on sight"),
     })
 }
@@ -84,6 +86,23 @@ pub fn why(world: &World, explanation: &Explanation) -> Message {
         .section(say!("Rooms").strong(), rooms)
 }
 
+pub fn cause(world: &World, cause: &Cause) -> Line {
+    match cause {
+        Cause::Rule { list: id, entity: Some(named) } => {
+            say!("for the rule {} in {}", entity(world, named), list(world, id))
+        }
+        Cause::Rule { list: id, entity: None } => say!("for a takedown in {}", list(world, id)),
+        Cause::Acl => say!("as the room's ACL denies their server"),
+        Cause::Protection(protection) => say!("by the `{}` protection", protection),
+        Cause::Gate => say!("by the room's gate"),
+        Cause::Order(by) => say!("on the order of {}", by),
+        Cause::Ban(by) => say!("for the reason of a ban by {}", by),
+        Cause::Reset => say!("as the room had lost the ban"),
+        Cause::Ended => say!("as its cause had ended"),
+        Cause::Unrecorded => say!("for a ban from before an upgrade"),
+    }
+}
+
 pub fn record(world: &World, record: &Record) -> Line {
     let what = match &record.what {
         Happening::Listed(id) => say!("listed in {}", list(world, id)),
@@ -94,6 +113,9 @@ pub fn record(world: &World, record: &Record) -> Line {
         Happening::Kicked => say!("kicked"),
         Happening::Banned => say!("banned"),
         Happening::Unbanned => say!("unbanned"),
+        Happening::Level(Some(to)) => say!("given level {}", super::level(*to)),
+        Happening::Level(None) => say!("returned to the default level"),
+        Happening::Redacted => say!("redacted"),
         Happening::Approved => say!("approved"),
         Happening::Rejected => say!("rejected"),
         Happening::Exempted => say!("exempted"),
@@ -107,6 +129,7 @@ pub fn record(world: &World, record: &Record) -> Line {
         Some(what),
         record.room.as_ref().map(|id| say!("in {}", room(world, id))),
         record.by.as_ref().map(|by| say!("by {}", name(world, by))),
+        record.cause.as_ref().map(|why| cause(world, why)),
     ];
     Line::join(parts.into_iter().flatten(), " ")
 }

@@ -1,15 +1,17 @@
 //! What the guards stopped, and why.
 
-use super::{Line, count, list, room, say};
+use super::{Line, count, few, list, name, room, say};
+use crate::plan::budget::Wishes;
 use crate::plan::preview::Stopped;
-use crate::plan::{Concern, Standing, World};
+use crate::plan::{Concern, Force, Standing, World};
+use crate::policy::ListId;
 use crate::settings::Subject;
 use crate::time::Timestamp;
 
 pub fn concern(concern: &Concern) -> Line {
     match concern {
         Concern::Moderator(user) => say!("it matches the moderator {}", user),
-        Concern::Sweeping => say!("it covers all users or a whole top-level domain"),
+        Concern::Wide => say!("it matches a whole top-level domain, or many ordinary names"),
         Concern::Crowd => say!("it would remove many established members"),
     }
 }
@@ -43,6 +45,35 @@ fn heads(stopped: &Stopped) -> Line {
         count(stopped.members, "member"),
         stopped.established
     )
+    .then(if stopped.redacts && stopped.members > 0 {
+        say!("Their messages would be redacted too.")
+    } else {
+        Line::default()
+    })
+}
+
+/// "remove 3 established members, and redact the last 24h of 2"
+pub fn wishes(world: &World, wishes: &Wishes) -> Line {
+    let with = |force: Force| wishes.values().filter(|wish| wish.force == force).count();
+    let part = |verb: Line, number: usize| {
+        (number > 0).then(|| say!("{} {}", verb, count(number, "established member")))
+    };
+    let parts = [
+        part(say!("remove"), wishes.values().filter(|wish| wish.removes).count()),
+        part(say!("redact the last {} of", world.limits.redact_window), with(Force::RedactRecent)),
+        part(say!("redact all messages of"), with(Force::RedactAll)),
+    ];
+    Line::join(parts.into_iter().flatten(), ", and ")
+}
+
+pub fn over_budget(world: &World, id: &ListId, waiting: &Wishes) -> Line {
+    say!(
+        "{} may act on {} a day unasked, and is past that. It would {}: {}. Approve to go ahead, or reject to spare them.",
+        list(world, id),
+        count(world.limits.max_removals, "established member"),
+        wishes(world, waiting),
+        few(waiting.keys().map(|user| name(world, user)))
+    )
 }
 
 /// What waits for a decision. `number` is its head count, or how many rules were lost.
@@ -53,7 +84,10 @@ pub fn subject(world: &World, subject: &Subject, number: usize, now: Timestamp) 
             let lists: std::collections::BTreeSet<_> =
                 world.policy.naming(entity).iter().map(|rule| &rule.list).collect();
             stopped(&Stopped::of(world, entity, now))
-                .then(say!("From {}.", super::few(lists.into_iter().map(|id| list(world, id)))))
+                .then(say!("From {}.", few(lists.into_iter().map(|id| list(world, id)))))
+        }
+        Subject::Budget(id) => {
+            world.budgets.waiting_for(id).map(|who| over_budget(world, id, who)).unwrap_or_default()
         }
         Subject::Stranded(id) => {
             say!(

@@ -58,9 +58,12 @@ shown_as!(code: UserId, OwnedUserId, Host, Entity);
 
 impl Show for Duration {
     fn line(&self) -> Line {
-        Line::text(
-            humantime::format_duration(Duration::from_secs(self.as_secs().max(1))).to_string(),
-        )
+        match self.as_secs().max(1) {
+            86_400 => Line::text("24h"),
+            seconds => {
+                Line::text(humantime::format_duration(Duration::from_secs(seconds)).to_string())
+            }
+        }
     }
 }
 
@@ -118,9 +121,14 @@ fn hidden() -> Line {
     say!("(hidden by a takedown)")
 }
 
+/// The entity of a rule that may be a takedown, whether or not that applies.
+pub fn rule_entity(world: &World, named: &Entity) -> Line {
+    if world.is_secret(named) { hidden() } else { entity(world, named) }
+}
+
 pub fn entity(world: &World, entity: &Entity) -> Line {
     match entity {
-        _ if world.is_secret(entity) => hidden(),
+        _ if world.conceals(entity) => hidden(),
         _ if entity.is_hashed() => say!(
             "a hashed {} (`{}…`)",
             entity.kind().name(),
@@ -139,9 +147,7 @@ pub fn name(world: &World, name: impl AsRef<str>) -> Line {
 pub fn rule(world: &World, rule: &Rule) -> Line {
     match () {
         () if rule.takedown => say!("a {} {}", rule.entity.kind().name(), hidden()),
-        () if rule.reason.is_empty() || world.is_secret(&rule.entity) => {
-            entity(world, &rule.entity)
-        }
+        () if rule.reason.is_empty() || world.conceals(&rule.entity) => entity(world, &rule.entity),
         () => say!("{} ({})", entity(world, &rule.entity), rule.reason),
     }
 }

@@ -7,6 +7,7 @@ use ruma::{EventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 use super::{Line, Message, count, event, few, name, problem, room, rule, say, status};
 use crate::outcome::Reset;
 use crate::plan::World;
+use crate::plan::act::Cause;
 use crate::policy::ListId;
 use crate::problem::missing_powers;
 
@@ -97,6 +98,15 @@ pub fn by_hand(world: &World, id: &RoomId, by: &UserId, user: &UserId, banned: b
             room(world, id)
         ),
     }
+}
+
+pub fn banned_again(world: &World, id: &RoomId, user: &UserId, cause: &Cause) -> Line {
+    say!(
+        "🛡️ {} was banned again in {} after an unban, {}. `!svalinn exempt` keeps the protections off them.",
+        name(world, user),
+        room(world, id),
+        super::explain::cause(world, cause)
+    )
 }
 
 pub fn restoring_acl(world: &World, id: &RoomId) -> Line {

@@ -6,7 +6,7 @@ use ruma::OwnedUserId;
 
 use super::{Line, Message, count, few, level, list, name, problem, room, rule, say, summary};
 use crate::acl::Diff;
-use crate::outcome::{Cause, Failure, Outcome, Sample, Tally};
+use crate::outcome::{Failure, Outcome, Sample, Tally, WhyNot};
 use crate::plan::sanction::Sanction;
 use crate::plan::{Finding, World};
 use crate::policy::Change;
@@ -23,16 +23,16 @@ pub fn verbs(sanction: Sanction) -> (&'static str, &'static str) {
     }
 }
 
-pub fn cause(world: &World, cause: &Cause) -> Line {
-    match cause {
-        Cause::Power(Obstacle::Lacks(shortfall)) => problem::promote(world, &[*shortfall]),
-        Cause::Power(Obstacle::Outranked(theirs)) => {
+pub fn why_not(world: &World, why: &WhyNot) -> Line {
+    match why {
+        WhyNot::Power(Obstacle::Lacks(shortfall)) => problem::promote(world, &[*shortfall]),
+        WhyNot::Power(Obstacle::Outranked(theirs)) => {
             say!(
                 "Their level ({}) is not below the bot's. Lower it, or have someone above them do it.",
                 level(*theirs)
             )
         }
-        Cause::Server(cause) => say!("It failed: {}.", cause),
+        WhyNot::Server(cause) => say!("It failed: {}.", cause),
     }
 }
 
@@ -43,7 +43,7 @@ pub fn failures(world: &World, failures: &Sample<Failure>) -> Message {
             None => say!("write the ACL"),
         };
         say!("⚠️ Could not {} in {}.", what, room(world, &failure.room))
-            .then(cause(world, &failure.cause))
+            .then(why_not(world, &failure.cause))
     };
     Message::default().list_of(failures.first.iter().map(line), failures.count)
 }
@@ -135,6 +135,7 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
         let is_whole = outcome.failures.count == 0
             && !outcome.unfinished
             && outcome.behind == 0
+            && world.budgets.waiting().next().is_none()
             && rules.count == rules.first.len()
             && rules.first.iter().all(is_applied);
         let written = few(outcome.written.iter().map(|id| room(world, id)));
@@ -160,6 +161,18 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
         ));
     }
     message = message.line(people(world, "Redacting the messages of", &outcome.redacted));
+    if let Some(first) = outcome.redacted_lately.first() {
+        let who = if outcome.redacted_lately.len() == 1 {
+            name(world, first).plain()
+        } else {
+            "<user>".into()
+        };
+        let verb = say!("Redacting the last {} of", world.limits.redact_window).plain();
+        message = message.line(
+            people(world, &verb, &outcome.redacted_lately)
+                .then(say!("Older messages stay, and `!svalinn redact {}` takes them too.", who)),
+        );
+    }
     let named = outcome.named.first.iter().map(|(id, user, cause)| {
         say!(
             "Report only: {} names {} in {}.",
@@ -169,7 +182,7 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
         )
     });
     message = message.list_of(named, outcome.named.count).then(failures(world, &outcome.failures));
-    if outcome.failures.first.iter().any(|failure| matches!(failure.cause, Cause::Server(_))) {
+    if outcome.failures.first.iter().any(|failure| matches!(failure.cause, WhyNot::Server(_))) {
         message = message.line(say!("`!svalinn sync` tries again."));
     }
     if outcome.server_rules_changed {

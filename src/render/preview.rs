@@ -9,6 +9,7 @@ use super::{Line, Message, count, few, guard, room, say};
 use crate::acl::Diff;
 use crate::plan::World;
 use crate::plan::preview::{Effect, Preview};
+use crate::plan::redaction::Reach;
 
 pub fn preview(world: &World, preview: &Preview) -> Message {
     let effects = || preview.rooms.values();
@@ -24,6 +25,12 @@ pub fn preview(world: &World, preview: &Preview) -> Message {
     let users = |pick: fn(&Effect) -> &Vec<OwnedUserId>| {
         effects().flat_map(pick).map(|user| user.as_str()).collect()
     };
+    let redacted = |partly: bool| {
+        let all = effects().flat_map(|effect| &effect.redacted);
+        let some = all.filter(|(_, reach)| matches!(reach, Reach::Since(_)) == partly);
+        some.map(|(user, _)| user.as_str()).collect()
+    };
+    let lately = say!("redact the last {} of", world.limits.redact_window).plain();
     let settings: BTreeSet<String> = effects()
         .filter(|effect| {
             effect.acl.allow.is_some()
@@ -47,6 +54,9 @@ pub fn preview(world: &World, preview: &Preview) -> Message {
         ),
         names("kick", "member", users(|effect| &effect.kicked)),
         names("ban", "member", users(|effect| &effect.banned)),
+        names("redact the messages of", "member", redacted(false)),
+        names(&lately, "member", redacted(true)),
+        names("wait for a decision on", "member", users(|effect| &effect.waiting)),
         names("unban", "member", users(|effect| &effect.unbanned)),
         names("lack the power to act on", "member", users(|effect| &effect.stuck)),
         effects()
@@ -81,7 +91,17 @@ pub fn preview(world: &World, preview: &Preview) -> Message {
             few(preview.powerless.iter().map(|id| room(world, id)))
         )
     });
+    let regulars = (!preview.needs_passes.is_empty())
+        .then(|| say!("It would {}.", guard::wishes(world, &preview.needs_passes)));
+    let excess = (preview.excess > 0).then(|| {
+        say!(
+            "⚠️ The list has no room for {}: too many slow globs or repeats.",
+            count(preview.excess, "rule")
+        )
+    });
     message
+        .lines(regulars)
+        .lines(excess)
         .lines(stranded)
         .lines(powerless)
         .list_of(preview.stopped.iter().map(guard::stopped), preview.stopped_count)

@@ -1,7 +1,7 @@
 //! Problems, each with its fix.
 
 use super::{Line, count, few, level, list, room, say};
-use crate::plan::{Breakage, Finding, ROUNDS, World};
+use crate::plan::{Breakage, Finding, MODERATOR_LEVEL, ROUNDS, World};
 use crate::problem::{Advice, Problem};
 use crate::room::{Ability, Shortfall};
 
@@ -78,6 +78,11 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
             say!("Nothing is lifted and no setting is saved there, because {}.", cause)
         }
         Problem::ManagementLost => say!("The bot is not in the management room. Invite it back."),
+        Problem::Bystanders(users) => say!(
+            "The management room has been open, so these members can read it but are no moderators: {}. Remove them, or give them level {}.",
+            few(users.iter().map(Line::code)),
+            level(MODERATOR_LEVEL)
+        ),
         Problem::Acl(id, found) => say!("{}: {}", room(world, id), finding(found)),
         Problem::NotInRoom(id) => {
             say!(

@@ -95,7 +95,7 @@ pub fn status(world: &World, status: &Status) -> Message {
         .lines(status.dry_run.then(|| say!("This is a dry run: nothing is enforced.").strong()))
         .line(coverage(world))
         .list(facts.into_iter().flatten())
-        .lines((!mistyped.is_empty()).then(|| say!("Left out as mistyped:")))
+        .lines((!mistyped.is_empty()).then(|| say!("Left out as mistyped or past a limit:")))
         .list_of(left_out, mistyped.len())
         .lines(first_steps(world))
 }
@@ -129,9 +129,23 @@ pub fn rooms(world: &World) -> Message {
 pub fn lists(world: &World) -> Message {
     let item = |(id, rules): (&ListId, &crate::policy::List)| {
         let access = if world.can_write(id, Kind::Server) { "writable" } else { "read-only" };
-        say!("{}: {}, {}", list(world, id), count(rules.len(), "rule"), access)
+        say!(
+            "{}: {}, {}, {}",
+            list(world, id),
+            count(rules.len(), "rule"),
+            access,
+            origin(world, id)
+        )
     };
     Message::from(coverage(world)).list(world.policy.lists().iter().map(item))
+}
+
+fn origin(world: &World, id: &ListId) -> &'static str {
+    match (world.settings.list(id).trusted, world.is_own(id)) {
+        (true, _) => "trusted",
+        (_, true) => "your own",
+        (_, false) => "foreign",
+    }
 }
 
 fn switch(on: bool) -> &'static str {
@@ -163,8 +177,9 @@ pub fn list_settings(world: &World, id: &ListId) -> Line {
         .map_or_else(|| say!("all"), |rooms| few(rooms.iter().map(|id| room(world, id))));
     let rules = settings.only.map_or("all", Kind::name);
     say!(
-        "{}: report-only {}, rules {}, rooms {}",
+        "{} ({}): report-only {}, rules {}, rooms {}",
         list(world, id),
+        origin(world, id),
         switch(settings.report_only),
         rules,
         rooms

@@ -7,7 +7,7 @@ use super::status::Status;
 use super::*;
 use crate::acl::Diff;
 use crate::event::kind;
-use crate::outcome::{Cause, Failure, Outcome};
+use crate::outcome::{Failure, Outcome, WhyNot};
 use crate::plan::leak::Suspect;
 use crate::plan::preview::Preview;
 use crate::plan::sanction::Sanction;
@@ -103,7 +103,7 @@ fn a_change_from_preview_to_report() {
     report.failures.push(Failure {
         room: room.id.clone(),
         member,
-        cause: Cause::Power(Obstacle::Outranked(100)),
+        cause: WhyNot::Power(Obstacle::Outranked(100)),
     });
     check("report", outcome::outcome(world, &report, false));
     check(

@@ -11,6 +11,17 @@ use crate::event::Object;
 pub struct JoinRule(pub Object);
 
 impl JoinRule {
+    /// Marks a join rule as the bot's. A client that a person changes it with leaves the mark out.
+    const MARK: &str = "svalinn.lockdown";
+
+    pub fn lockdown() -> Self {
+        Self(Object::from(&serde_json::json!({"join_rule": "invite", Self::MARK: true})))
+    }
+
+    pub fn is_lockdown(&self) -> bool {
+        self.0.has(Self::MARK) && self.name() == "invite"
+    }
+
     /// A room with no join rule is invite-only.
     pub fn name(&self) -> String {
         self.0.text("join_rule").unwrap_or_else(|| "invite".to_owned())

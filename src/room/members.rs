@@ -1,6 +1,7 @@
 //! A compact index of who is in a room, by server.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use either::Either;
 use ruma::{OwnedUserId, UserId};
@@ -9,7 +10,45 @@ use crate::acl::Pool;
 use crate::host::Host;
 use crate::time::{DAY, Timestamp};
 
-const MAX_LEFT: usize = 100;
+/// Standing survives a leave of this long.
+const MAX_ABSENCE: Duration = DAY.saturating_mul(31);
+const MAX_LEFT: usize = 5000;
+
+/// The first join that the bot knows of. It is kept in seconds, which fit a `Member`'s padding.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+pub struct FirstJoin(u32);
+
+impl FirstJoin {
+    /// Taken for long ago, which is the answer that spares a member.
+    pub const UNKNOWN: Self = Self(0);
+    pub const NEVER: Self = Self(u32::MAX);
+
+    pub fn at(time: Timestamp) -> Self {
+        Self(u32::try_from(time.0 / 1000).unwrap_or(u32::MAX))
+    }
+
+    pub fn time(self) -> Timestamp {
+        Timestamp(u64::from(self.0) * 1000)
+    }
+}
+
+/// How long someone has belonged to a room, whether or not they are in it now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tenure {
+    pub first_join: FirstJoin,
+    /// When they left, or were removed.
+    pub ended: Option<Timestamp>,
+}
+
+impl Tenure {
+    /// Someone who has gone is judged by the standing that they had.
+    pub fn is_established(&self, now: Timestamp) -> bool {
+        self.ended.unwrap_or(now).since(self.first_join.time()) > DAY
+            || self.first_join == FirstJoin::UNKNOWN
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Membership {
@@ -33,7 +72,9 @@ pub enum BannedBy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
     pub membership: Membership,
+    /// When this membership began, or zero if that is unknown.
     pub since: Timestamp,
+    pub first_join: FirstJoin,
     /// Joined after an invitation.
     pub was_invited: bool,
 }
@@ -49,7 +90,11 @@ impl Member {
     }
 
     pub fn is_established(&self, now: Timestamp) -> bool {
-        self.is_joined() && now.since(self.since) > DAY
+        self.is_present() && self.tenure().is_established(now)
+    }
+
+    fn tenure(&self) -> Tenure {
+        Tenure { first_join: self.first_join, ended: (!self.is_present()).then_some(self.since) }
     }
 }
 
@@ -118,14 +163,13 @@ impl OnServer {
     }
 }
 
-/// Users who left are not kept, but their servers are.
+/// Users who left are kept for a month, and their servers for good.
 #[derive(Clone, Debug, Default)]
 pub struct Members {
     servers: HashMap<Host, OnServer>,
     /// The few IDs with capital letters, which a rule matches in any case.
     mixed_case: BTreeSet<OwnedUserId>,
-    /// The last few to leave, whose messages may still need redacting.
-    left: VecDeque<OwnedUserId>,
+    left: HashMap<OwnedUserId, Tenure>,
 }
 
 impl Members {
@@ -163,29 +207,70 @@ impl Members {
         }
         let host = Host::shared(&user, |name| pool.share(name));
         let server = self.servers.entry(host).or_insert(OnServer::Few(Vec::new()));
-        let before = server.remove(&user);
-        match member {
-            Some(member) => server.add(user, member),
-            None if before.is_some_and(|member| member.is_joined()) => {
-                self.left.truncate(MAX_LEFT - 1);
-                self.left.push_front(user);
-            }
-            None => {}
+        server.remove(&user);
+        if let Some(member) = member {
+            self.left.remove(&user);
+            server.add(user, member);
         }
     }
 
+    /// `None` for someone whom the bot knows nothing of.
+    pub fn tenure(&self, user: &UserId) -> Option<Tenure> {
+        self.get(user).map(Member::tenure).or_else(|| self.left.get(user).copied())
+    }
+
+    /// The first join that still counts for someone whose membership changes `now`.
+    pub(super) fn carried(&self, user: &UserId, now: Timestamp) -> Option<FirstJoin> {
+        let counts = |tenure: &Tenure| tenure.ended.is_none_or(|at| now.since(at) <= MAX_ABSENCE);
+        self.tenure(user).filter(counts).map(|tenure| tenure.first_join)
+    }
+
+    pub(super) fn note_left(&mut self, user: OwnedUserId, first_join: FirstJoin, at: Timestamp) {
+        if first_join == FirstJoin::NEVER {
+            return;
+        }
+        self.left.insert(user, Tenure { first_join, ended: Some(at) });
+        if self.left.len() > MAX_LEFT {
+            // Newcomers are forgotten first, so that a raid cannot push the regulars out.
+            let worth = |tenure: &Tenure| (tenure.is_established(at), tenure.ended);
+            let mut all: Vec<_> = self.left.drain().collect();
+            all.sort_unstable_by(|a, b| (worth(&b.1), &b.0).cmp(&(worth(&a.1), &a.0)));
+            self.left.extend(all.into_iter().take(MAX_LEFT * 4 / 5));
+        }
+    }
+
+    pub fn forget_long_gone(&mut self, now: Timestamp) {
+        self.left.retain(|_, tenure| tenure.ended.is_some_and(|at| now.since(at) <= MAX_ABSENCE));
+        self.left.shrink_to_fit();
+    }
+
     pub fn recently_left(&self) -> impl Iterator<Item = &OwnedUserId> {
-        self.left.iter()
+        self.left.keys()
+    }
+
+    /// Puts in a first join that the bot saw for itself, which beats what the state suggests.
+    pub fn recall_first_join(&mut self, user: &UserId, first_join: FirstJoin) {
+        if let Some(member) = self.get_mut(user) {
+            member.first_join = first_join;
+        } else if let Some(tenure) = self.left.get_mut(user) {
+            tenure.first_join = first_join;
+        }
     }
 
     /// Takes over what the bot saw for itself, which a new reading of the state cannot tell.
     pub fn remember(&mut self, earlier: &Self) {
-        self.left = earlier.left.clone();
         for (user, known) in earlier.iter() {
-            if let Some(member) =
-                self.get_mut(user).filter(|member| member.membership == known.membership)
-            {
-                *member = *known;
+            match self.get_mut(user).filter(|member| member.membership == known.membership) {
+                Some(member) => *member = *known,
+                None if known.first_join == FirstJoin::NEVER => {}
+                None => self.recall_first_join(user, known.first_join),
+            }
+        }
+        for (user, tenure) in &earlier.left {
+            if self.get(user).is_some() {
+                self.recall_first_join(user, tenure.first_join);
+            } else {
+                self.left.insert(user.clone(), *tenure);
             }
         }
     }

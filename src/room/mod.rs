@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 pub use join_rule::JoinRule;
-pub use members::{BannedBy, Member, Members, Membership};
+pub use members::{BannedBy, FirstJoin, Member, Members, Membership};
 pub use power::{Ability, CREATOR, Obstacle, Power, Shortfall};
 use ruma::{OwnedEventId, OwnedRoomAliasId, OwnedRoomId, OwnedServerName, OwnedUserId, UserId};
 
@@ -26,6 +26,9 @@ pub const RETURN_BAN_MARK: &str = "Kept rejoining from a server that this room d
 pub const MJOLNIR_SETTING: &str = "org.matrix.mjolnir.setting";
 pub const MEOWLNIR_LISTS: &str = "fi.mau.meowlnir.watched_lists";
 pub const MEOWLNIR_ROOMS: &str = "fi.mau.meowlnir.protected_rooms";
+
+const MAX_OTHER_BOTS_EVENTS: usize = 200;
+const MAX_CHILDREN: usize = 10_000;
 
 #[derive(Clone, Debug)]
 pub struct AclEvent {
@@ -61,14 +64,17 @@ pub struct Room {
     pub acl: Option<AclEvent>,
     pub power: Power,
     pub join_rule: JoinRule,
+    /// When the join rule replaced one that let people in uninvited, if that is known.
+    pub closed: Option<Timestamp>,
     pub members: Members,
     /// A space's rooms, each with servers to join it through.
     pub children: BTreeMap<OwnedRoomId, Vec<OwnedServerName>>,
     pub predecessor: Option<OwnedRoomId>,
     /// The room that replaces this one, and who said so.
     pub successor: Option<(OwnedRoomId, OwnedUserId)>,
-    /// By event type and state key.
+    /// By event type and state key. Only the management room keeps them.
     pub other_bots: BTreeMap<(String, String), Object>,
+    is_management: bool,
     /// The events behind the fields above, members and children aside, by type.
     sources: HashMap<String, OwnedEventId>,
 }
@@ -91,8 +97,14 @@ impl Room {
             predecessor: None,
             successor: None,
             other_bots: BTreeMap::new(),
+            is_management: false,
+            closed: None,
             sources: HashMap::new(),
         }
+    }
+
+    pub fn management(id: OwnedRoomId) -> Self {
+        Self { is_management: true, ..Self::new(id) }
     }
 
     /// Takes in a state event. `seen` is the bot's own clock for an event that arrives live.
@@ -114,12 +126,17 @@ impl Room {
                 let Ok(child) = OwnedRoomId::try_from(key) else { return };
                 match content.items("via") {
                     via if via.is_empty() => self.children.remove(&child),
-                    via => self.children.insert(child, via),
+                    _ if self.children.len() >= MAX_CHILDREN => None,
+                    via => self.children.insert(child, via.into_iter().take(5).collect()),
                 };
                 return;
             }
             (MJOLNIR_SETTING | MEOWLNIR_LISTS | MEOWLNIR_ROOMS, _) => {
-                self.other_bots.insert((event.kind.clone(), key.to_owned()), content.clone());
+                let place = (event.kind.clone(), key.to_owned());
+                let has_room = self.other_bots.len() < MAX_OTHER_BOTS_EVENTS;
+                if self.is_management && (has_room || self.other_bots.contains_key(&place)) {
+                    self.other_bots.insert(place, content.clone());
+                }
                 return;
             }
             (kind::ACL, "") => self.acl = Some(AclEvent::read(event, pool)),
@@ -130,7 +147,11 @@ impl Room {
                 self.power.set_create(&self.id, event);
             }
             (kind::ENCRYPTION, "") => self.encrypted = true,
-            (kind::JOIN_RULES, "") => self.join_rule = JoinRule(content.clone()),
+            (kind::JOIN_RULES, "") => {
+                let before = event.unsigned.get("prev_content").map(JoinRule);
+                self.closed = before.filter(|rule| !rule.needs_invitation()).map(|_| event.sent);
+                self.join_rule = JoinRule(content.clone());
+            }
             (kind::NAME, "") => self.name = short("name"),
             (kind::POWER_LEVELS, "") => self.power.set_levels(content),
             (kind::SHORTCODE, "") => self.shortcode = short("shortcode"),
@@ -151,6 +172,13 @@ impl Room {
         pool: &mut Pool,
     ) {
         let Some(user) = event.member() else { return };
+        let (before, at) = (event.previous_membership(), seen.unwrap_or(event.sent));
+        // Synapse leaves out what an event replaced once its cache is cold.
+        let is_continued = event.may_continue_a_join();
+        let has_past =
+            is_continued || (seen.is_none() && matches!(before.as_deref(), Some("leave" | "ban")));
+        let untold = if has_past { FirstJoin::UNKNOWN } else { FirstJoin::NEVER };
+        let first_join = self.members.carried(&user, at).unwrap_or(untold);
         let membership = match event.content.text("membership").as_deref() {
             Some("join") => Membership::Joined,
             Some("invite") => Membership::Invited,
@@ -164,18 +192,29 @@ impl Room {
                     _ => BannedBy::Bot,
                 })
             }
-            _ => return self.members.set(user, None, pool),
+            _ => {
+                // An unban does not lengthen the stay that the ban ended.
+                let ended = self.members.tenure(&user).and_then(|tenure| tenure.ended);
+                self.members.set(user.clone(), None, pool);
+                return self.members.note_left(user, first_join, ended.unwrap_or(at));
+            }
         };
-        if self.members.get(&user).is_some_and(|member| member.membership == membership) {
+        let known = self.members.get(&user).map(|member| member.membership);
+        if known == Some(membership) {
             return;
         }
-        let before = event.previous_membership();
-        // A change of profile says nothing of when its sender joined. Assume long ago, which is
-        // the answer that makes the guards ask first.
-        let unknown = seen.is_none() && before.as_deref() == Some("join");
-        let since = seen.unwrap_or(if unknown { Timestamp(0) } else { event.sent });
-        let was_invited = unknown || before.as_deref() == Some("invite");
-        self.members.set(user, Some(Member { membership, since, was_invited }), pool);
+        let is_join = membership == Membership::Joined;
+        // A change of profile says nothing of when its sender joined, or how.
+        let unknown = is_join && is_continued && seen.is_none();
+        let member = Member {
+            membership,
+            since: if unknown { Timestamp(0) } else { at },
+            first_join: if is_join { first_join.min(FirstJoin::at(at)) } else { first_join },
+            was_invited: (is_join && is_continued)
+                || before.as_deref() == Some("invite")
+                || known == Some(Membership::Invited),
+        };
+        self.members.set(user, Some(member), pool);
     }
 
     /// The event that holds the room's state of this type.

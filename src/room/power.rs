@@ -91,6 +91,11 @@ impl Power {
         }
     }
 
+    /// Who made the room. Its additional creators are only whom that sender chose to name.
+    pub fn founder(&self) -> Option<&OwnedUserId> {
+        self.creators.first()
+    }
+
     pub fn default_level(&self) -> i64 {
         self.levels.users_default.into()
     }

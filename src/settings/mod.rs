@@ -26,6 +26,8 @@ pub struct Settings {
     pub expiries: BTreeMap<String, Expiry>,
     /// Keyed by protection, and then by room ID or `all`.
     pub protections: BTreeMap<String, BTreeMap<String, BTreeMap<String, Value>>>,
+    /// Has the management room while that may hold strangers.
+    pub vetting: BTreeMap<OwnedRoomId, Vetting>,
     /// One-time steps that are done, such as an import.
     pub done: BTreeMap<String, Timestamp>,
     /// Sections of later releases, kept as they are.
@@ -59,8 +61,14 @@ impl Settings {
             (room.acl, room.kicks, room.summary)
         };
         let mut rooms = self.rooms.keys().chain(other.rooms.keys());
-        (&self.lists, &self.exemptions, &self.decisions)
-            != (&other.lists, &other.exemptions, &other.decisions)
+        let scope = |settings: &Self, list: &ListId| ListSettings {
+            shortcode: None,
+            pinned: false,
+            ..settings.list(list).clone()
+        };
+        let mut lists = self.lists.keys().chain(other.lists.keys());
+        (&self.exemptions, &self.decisions) != (&other.exemptions, &other.decisions)
+            || lists.any(|list| scope(self, list) != scope(other, list))
             || rooms.any(|room| enforcement(self, room) != enforcement(other, room))
     }
 
@@ -139,6 +147,20 @@ pub struct ListSettings {
     pub report_only: bool,
     /// What commands call the list, in place of its own shortcode.
     pub shortcode: Option<String>,
+    /// The list's own shortcode has been taken over or passed over, and no longer counts.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub pinned: bool,
+    /// It counts as the community's own, and so has no budget.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub trusted: bool,
+}
+
+/// Who is a moderator, without the power level, in a management room that has been open.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Vetting {
+    /// Those whom a moderator has invited since it was closed.
+    pub invited: BTreeSet<OwnedUserId>,
 }
 
 impl ListSettings {
@@ -194,6 +216,8 @@ pub enum Subject {
     Successor(OwnedRoomId),
     /// Removing those whom a change of a gated room's allowed rooms shut out.
     Gate(OwnedRoomId),
+    /// What a foreign list would do beyond its budget.
+    Budget(ListId),
 }
 
 impl Subject {
@@ -211,6 +235,7 @@ impl From<Subject> for String {
             Subject::Loss(list) => format!("loss {list}"),
             Subject::Successor(room) => format!("successor {room}"),
             Subject::Gate(room) => format!("gate {room}"),
+            Subject::Budget(list) => format!("budget {list}"),
         }
     }
 }
@@ -228,6 +253,7 @@ impl TryFrom<String> for Subject {
             Some(("loss", rest)) => read(rest).map(Self::Loss),
             Some(("successor", rest)) => read(rest).map(Self::Successor),
             Some(("gate", rest)) => read(rest).map(Self::Gate),
+            Some(("budget", rest)) => read(rest).map(Self::Budget),
             _ => Err(format!("{stored:?} is nothing to decide on")),
         }
     }

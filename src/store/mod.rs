@@ -33,7 +33,7 @@ pub enum Table {
     Handled,
     /// Open questions by event ID.
     Prompts,
-    /// When the bot saw a join and whether it was invited, by room and user.
+    /// When the bot saw a join, whether it was invited, and the first join, by room and user.
     Joins,
     /// Whose events are being redacted, by room and user.
     Redactions,

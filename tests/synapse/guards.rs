@@ -59,7 +59,7 @@ fn established_members_hold_a_rule_and_newcomers_do_not_whatever_they_claim() {
         [&good, &evil, &forgers[0]].map(|user| w.membership(&room, user)),
         ["join", "leave", "leave"]
     );
-    w.choose(&question, "👍").has("Approved");
+    w.choose(&question, "✅").has("Approved");
     w.await_denied(&room, &["evil.test", "good.test"]);
     old.iter().for_each(|user| w.await_membership(&room, user, "leave"));
 }

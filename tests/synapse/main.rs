@@ -5,6 +5,8 @@ mod proxy;
 mod world;
 
 mod acl_commands;
+mod authority;
+mod budgets;
 mod commands;
 mod coverage;
 mod encryption;
@@ -12,6 +14,7 @@ mod enforcement;
 mod faults;
 mod federation;
 mod guards;
+mod innocents;
 mod lists;
 mod members;
 mod moving_over;

@@ -17,7 +17,12 @@ fn a_raid_of_fifty_accounts_ends_in_one_server_ban_and_can_be_undone() {
     w.command("protections enable duplicates").has("duplicates is on");
     w.command("protections enable flood");
 
-    let (mut raiders, mut chat) = (Vec::new(), Vec::new());
+    // Whoever sent the text first may be the raid's victim.
+    let first = scout.say(&rooms[0], "Join my channel for free coins today");
+    wait_until("the first copy", || {
+        w.moderator.find(&["rooms", &rooms[0], "event", &first]).is_some()
+    });
+    let (mut raiders, mut chat) = (Vec::new(), vec![first]);
     for n in 0..50 {
         let (raider, room) = (LAB["evil.test"].user("raider"), &rooms[n % 3]);
         raider.join(room);

@@ -112,7 +112,31 @@ impl World {
         self.room_with(json!({}))
     }
 
-    /// Someone else's list, watched from the first start. The moderator stands in as its curator.
+    /// A stranger's list, which is not watched. The moderator may write to it, as its curator.
+    pub fn strangers_list(&self) -> String {
+        let users = json!({"users": {&self.moderator.id: 100}});
+        let list = LAB["home.test"]
+            .user("stranger")
+            .create_room(json!({"power_level_content_override": users}));
+        self.moderator.join(&list);
+        list
+    }
+
+    /// The same, watched from the first start.
+    pub fn foreign_list(&mut self) -> String {
+        self.lists.push(self.strangers_list());
+        self.lists.last().unwrap().clone()
+    }
+
+    /// An established member, with a message from long ago and one from today. The bot must not
+    /// be running, or it would go by its own clock.
+    pub fn regular(&self, room: &str) -> (User, [String; 2]) {
+        let user = LAB["home.test"].old_member(&[room]);
+        let said = [LAB["home.test"].old_message(&user, room), user.say(room, "today")];
+        (user, said)
+    }
+
+    /// A list of the moderator's that the bot cannot write, watched from the first start.
     pub fn list_of<S: AsRef<str>>(&mut self, entities: &[S]) -> String {
         let list = self.unwatched_list(entities);
         self.lists.push(list.clone());
@@ -437,6 +461,10 @@ impl Drop for World {
 
 pub fn ban(entity: &str) -> Value {
     json!({"entity": entity, "recommendation": "m.ban", "reason": "abuse"})
+}
+
+pub fn spam(entity: &str) -> Value {
+    json!({"entity": entity, "recommendation": "m.ban", "reason": "spam"})
 }
 
 fn rule_type(entity: &str) -> &'static str {

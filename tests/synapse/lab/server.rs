@@ -188,6 +188,18 @@ impl Server {
         }
         user
     }
+
+    /// A message by an `old_member`, dated years back too.
+    pub fn old_message(&self, user: &User, room: &str) -> String {
+        let url = format!(
+            "{}/_matrix/client/v3/rooms/{room}/send/m.room.message/{}?user_id={}&ts=1600000001000",
+            self.url,
+            fastrand::u64(..),
+            user.id
+        );
+        let content = json!({"msgtype": "m.text", "body": "long ago"});
+        super::text(&http("PUT", &url, Some(BRIDGE_TOKEN), &content).unwrap()["event_id"])
+    }
 }
 
 impl Drop for Server {
