@@ -145,7 +145,7 @@ fn previews_say_who_would_go_and_why_says_who_did_it() {
     w.start();
     w.command("preview ban ev?l.test").has("block 1 server: ev?l.test").has(&member.id);
     w.command(&format!("preview watch {list}")).has("2 rules").has(&member.id).has("*.com is held");
-    let question = w.command(&format!("watch {list}")).has("would remove members");
+    let question = w.command(&format!("watch {list}")).has("would remove or redact members");
     w.settle();
     assert_eq!(w.membership(&room, &member), "join");
     w.choose(&question, "✅").has("Watching");

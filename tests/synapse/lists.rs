@@ -29,7 +29,8 @@ fn what_does_not_fit_in_the_event_is_enforced_on_sight() {
         "many.txt",
         &(0..6000).map(|n| format!("s{n:04}.test\n")).collect::<String>(),
     );
-    w.list_of(&["evil.test", "good.test"]);
+    let foreign = w.foreign_list();
+    ["evil.test", "good.test"].iter().for_each(|server| drop(w.rule(&foreign, server)));
     // A homeserver with a larger envelope than Synapse's.
     let too_large = Treat::Answer(413, "", r#"{"errcode":"M_TOO_LARGE"}"#);
     let too_large = std::sync::Mutex::new(Some(too_large));
