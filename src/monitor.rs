@@ -12,7 +12,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::config::Health;
-use crate::matrix::{Error, POLL};
+use crate::matrix::{Error, POLL, Restriction};
+use crate::time::Timestamp;
 
 /// The engine ticks several times a second.
 const ENGINE_STALL: Duration = Duration::from_secs(30);
@@ -23,6 +24,8 @@ pub struct Vitals {
     pub last_tick: Option<Instant>,
     /// Why the bot cannot work, if that is known.
     pub failure: Option<String>,
+    /// Since when the account is locked or suspended. It ends once the moderators have been told.
+    pub restriction: Option<(Restriction, Timestamp)>,
     /// Every room has been checked once.
     pub ready: bool,
 }
@@ -83,6 +86,13 @@ impl Monitor {
         self.vitals.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn note_restriction(&self, restriction: Restriction) {
+        self.vitals().restriction.get_or_insert_with(|| {
+            tracing::error!("{}; waiting for that", Error::Restricted(restriction));
+            (restriction, Timestamp::now())
+        });
+    }
+
     pub fn count_write(&self, error: Option<&Error>) {
         let result = match error {
             None => "ok",
@@ -98,6 +108,9 @@ impl Monitor {
         let stalled = |last: Option<Instant>, limit| {
             last.is_some_and(|last| now.duration_since(last) > limit)
         };
+        if let Some((restriction, _)) = vitals.restriction {
+            return Err(Error::Restricted(restriction).to_string());
+        }
         match &vitals.failure {
             Some(failure) => Err(failure.clone()),
             None if vitals.last_sync.is_none() => {

@@ -54,7 +54,9 @@ impl Problem {
 pub enum Advice {
     OpenManagement,
     RateLimited(usize, Timestamp),
-    Unverified,
+    Unverified {
+        has_recovery: bool,
+    },
     /// Powers that only some commands and protections need.
     Power(OwnedRoomId, Vec<Shortfall>),
     /// A restricted room, and an allowed room that anyone can join and nothing protects.

@@ -153,7 +153,7 @@ pub async fn answer(
         ("GET", [_, "account", "whoami"]) => json!({"user_id": BOT, "device_id": "DEVICE"}),
         ("GET", [_, "joined_rooms"]) => json!({"joined_rooms": server.joined()}),
         ("GET", [_, "sync"]) => {
-            server.sync(uri.query().is_some_and(|query| query.contains("full_state=true"))).await
+            server.sync(uri.query().is_none_or(|query| !query.contains("since="))).await
         }
         ("GET", [_, "rooms", room, "state"]) => return (StatusCode::OK, server.state(room)),
         ("GET", [.., "org.matrix.mjolnir.protected_rooms"]) => json!({"rooms": server.rooms()}),

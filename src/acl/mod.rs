@@ -113,6 +113,19 @@ impl Acl {
         self.with_key(IP_LITERALS, &allowed)
     }
 
+    /// The same meaning without the values that servers skip, or `None` if it has none.
+    pub fn without_strays(&self) -> Option<Self> {
+        let (mut rest, allow) = (self.rest.clone(), self.rest.items::<String>(ALLOW));
+        if rest.has(ALLOW) && rest.get::<Vec<String>>(ALLOW).is_none() {
+            rest.set(ALLOW, &allow);
+        }
+        if rest.get::<bool>(IP_LITERALS).is_none() {
+            rest.remove(IP_LITERALS);
+        }
+        (rest != self.rest || !self.strays.is_empty())
+            .then(|| Self::build(self.deny.clone(), Vec::new(), rest))
+    }
+
     fn with_key(&self, key: &str, value: &impl Serialize) -> Self {
         let mut rest = self.rest.clone();
         rest.set(key, value);

@@ -50,7 +50,7 @@ async fn account_data(session: &Session) -> Result<BTreeMap<String, Value>, Fail
     Ok(all)
 }
 
-fn open(folder: &Path) -> Result<Store, Failure> {
+pub(super) fn open(folder: &Path) -> Result<Store, Failure> {
     Store::open(folder).map_err(|cause| match cause {
         StoreError::InUse(_) => {
             format!("the bot is running with the data folder {}; stop it first", folder.display())

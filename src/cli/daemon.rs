@@ -89,23 +89,38 @@ async fn supervise(
                     crate::command::serve,
                 );
                 let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
+                if let Stop::Homeserver(cause)
+                | Stop::Management(_, cause, _)
+                | Stop::Manager(_, cause) = &stop
+                    && let Error::Restricted(restriction) = cause
+                {
+                    monitor.note_restriction(*restriction);
+                }
                 match &stop {
+                    _ if monitor.vitals().restriction.is_some()
+                        && !matches!(stop, Stop::Settings(_)) =>
+                    {
+                        (stop.into(), false)
+                    }
                     Stop::Homeserver(cause) | Stop::Management(_, cause, _)
                         if cause.is_transient() && store.has_synced() =>
                     {
                         (stop.into(), false)
                     }
-                    Stop::Homeserver(cause)
-                        if cause.is_transient() || *cause == Error::Unauthorized =>
-                    {
+                    Stop::Homeserver(cause) if cause.is_transient() || cause.is_unauthorized() => {
                         (stop.into(), false)
                     }
                     _ => return stop.into(),
                 }
             }
-            Err(LoginError::Request(cause)) if cause.is_transient() => (cause.into(), false),
+            Err(LoginError::Request(cause)) if cause.is_transient() => {
+                if let Error::Restricted(restriction) = cause {
+                    monitor.note_restriction(restriction);
+                }
+                (cause.into(), false)
+            }
             // With no health check to fail, exiting is the only way to be noticed.
-            Err(cause @ (LoginError::Token | LoginError::Password(..)))
+            Err(cause @ (LoginError::Token | LoginError::Password(..) | LoginError::NoGrant))
                 if has_run && config.health.is_some() =>
             {
                 (cause.into(), true)
@@ -119,7 +134,7 @@ async fn supervise(
             pause = Duration::ZERO;
         }
         tokio::time::sleep(pause).await;
-        pause = (2 * pause).clamp(Duration::from_millis(500), Duration::from_secs(30));
+        pause = (2 * pause).clamp(Duration::from_millis(500), Duration::from_secs(20));
         // A new token may have been put in place meanwhile.
         account = Config::load(origin).map_or(account, |config| config.account);
     }

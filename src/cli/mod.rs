@@ -4,7 +4,9 @@ mod backup;
 mod daemon;
 mod health;
 mod init;
+mod login;
 mod offline;
+mod terminal;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -40,6 +42,8 @@ enum Action {
         #[arg(long, value_name = "FILE", default_value = "svalinn.toml")]
         config: PathBuf,
     },
+    /// Log in again by OAuth, for a config with oauth = true; stop the bot first
+    Login(Source),
     /// Check the config and its local lists, with no network
     Check(Source),
     /// Show what list files would do to a room's saved state, with no network
@@ -137,6 +141,7 @@ fn perform(action: Action) -> Result<(), Failure> {
     match action {
         Action::Run(source) => block_on(daemon::run(source.origin())),
         Action::Init { config } => block_on(init::init(&config)),
+        Action::Login(source) => block_on(login::again(&source.load()?)),
         Action::Check(source) => offline::check(&source.load()?),
         Action::Plan(arguments) => offline::plan(&arguments),
         Action::Health(source) => block_on(health::ask(source)),

@@ -37,8 +37,8 @@ async fn list_leaks(mut call: Call) -> Outcome {
     let world = bot.world();
     for room in rooms.iter().filter_map(|id| world.rooms.get(id)) {
         let (leaked, suspects) = leaks::summary(bot, &room.id);
-        if leaked > 0 {
-            message = message.then(render::acl::leaks(&world, room, leaked, &suspects));
+        if !leaked.is_empty() {
+            message = message.then(render::acl::leaks(&world, room, &leaked, &suspects));
             choices =
                 if rooms.len() == 1 { leaks::offer(bot, &room.id, &suspects) } else { Vec::new() };
         }

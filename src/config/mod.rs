@@ -51,6 +51,8 @@ pub struct Account {
     pub homeserver: String,
     pub access_token: Option<Secret>,
     pub password: Option<(String, Secret)>,
+    /// The login is the one that `svalinn login` or `svalinn init` saved.
+    pub oauth: bool,
     pub recovery_key: Option<Secret>,
     pub request_timeout: Duration,
 }
@@ -225,10 +227,11 @@ fn account(values: &Values) -> Result<Account, ConfigError> {
             values.wrong("access_token", "the token alone, with no spaces or line breaks in it")
         );
     }
+    let oauth = values.flag("oauth", false)?;
     let password = match (values.text("user")?, values.secret("password")?) {
         (Some(user), Some(password)) => Some((user, password)),
         (None, Some(_)) => return Err(values.missing("user, to go with password")),
-        (_, None) if access_token.is_none() => {
+        (_, None) if access_token.is_none() && !oauth => {
             return Err(values.missing("access_token, or user and password"));
         }
         (_, None) => None,
@@ -237,6 +240,7 @@ fn account(values: &Values) -> Result<Account, ConfigError> {
         homeserver,
         access_token,
         password,
+        oauth,
         recovery_key: values.secret("recovery_key")?,
         request_timeout: values.duration("request_timeout", REQUEST_TIMEOUT)?,
     })

@@ -14,13 +14,14 @@ use super::{ConfigError, Secret, foreign};
 use crate::suggest::closest;
 use crate::time::DAY;
 
-pub(super) const KEYS: [&str; 43] = [
+pub(super) const KEYS: [&str; 44] = [
     "homeserver",
     "access_token",
     "access_token_file",
     "user",
     "password",
     "password_file",
+    "oauth",
     "recovery_key",
     "recovery_key_file",
     "management_room",

@@ -9,6 +9,7 @@ use tracing::warn;
 use super::prompts::{self, Prompt};
 use super::{Bot, account, coverage, lists, outbox, protect};
 use crate::digest::Digest;
+use crate::matrix::Trust;
 use crate::plan::{Finding, Standing};
 use crate::problem::{Advice, Problem, advise, missing_powers};
 use crate::recent::Window;
@@ -31,7 +32,7 @@ pub struct State {
     questions: Window,
     overflow: Window,
     /// Whether the device is cross-signed, once that is known.
-    pub(super) verified: Option<Result<bool, String>>,
+    pub(super) verified: Option<Result<Trust, String>>,
 }
 
 pub fn problems(bot: &Bot) -> Vec<Problem> {
@@ -76,8 +77,9 @@ pub fn problems(bot: &Bot) -> Vec<Problem> {
 pub fn advice(bot: &Bot) -> Vec<Advice> {
     let mut advice = advise(&bot.world());
     advice.extend(bot.writer.rate_limited().map(|(times, last)| Advice::RateLimited(times, last)));
-    advice
-        .extend((bot.attention.borrow().verified == Some(Ok(false))).then_some(Advice::Unverified));
+    if let Some(Ok(Trust::Unverified { has_recovery })) = bot.attention.borrow().verified {
+        advice.push(Advice::Unverified { has_recovery });
+    }
     advice.sort();
     advice
 }

@@ -3,20 +3,20 @@
 use std::time::Duration;
 
 use ruma::{OwnedRoomId, RoomId};
-use serde_json::json;
+
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
 use super::inbox::{self, Arrival, Incoming};
 use super::invites;
-use super::{Bot, account, leaks, lists, load, observe, protect, read, redact, reports};
+use super::{Bot, account, gaps, leaks, lists, load, observe, protect, read, redact, reports};
+use crate::digest::Digest;
 use crate::event::{Event, kind};
 use crate::matrix::{Batch, Error, POLL, Priority, RoomUpdate, Rush};
 use crate::store::Table;
 use crate::time::Timestamp;
 
-const MAX_GAP_PAGES: usize = 10;
 /// Each of the bot's own writes would end a sync, which costs the homeserver time. While many
 /// writes wait, sync pauses this long between rounds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(150);
@@ -39,15 +39,23 @@ pub(super) fn note_acl_sent(bot: &Bot, bytes: usize) {
     }
 }
 
+/// A sync lists only the rooms where something has happened. The list is asked for first, so that
+/// a room that is joined meanwhile is still known for new.
+async fn first_sync(bot: &Bot, since: Option<&str>) -> Result<Batch, Error> {
+    let joined = bot.api().joined_rooms().await?;
+    let batch = bot.session.sync(since, None).await?;
+    bot.joined.replace(joined.into_iter().collect());
+    Ok(batch)
+}
+
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
 pub async fn begin(bot: &Bot) -> Result<String, Error> {
     let saved: Option<(OwnedRoomId, String)> = bot.store.get(Table::Meta, "position");
     let mut since = saved.filter(|(room, _)| *room == bot.management).map(|(_, token)| token);
     let mut retry = Retry::default();
     loop {
-        match bot.session.sync(since.as_deref(), true, POLL).await {
+        match first_sync(bot, since.as_deref()).await {
             Ok(batch) => {
-                bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
                 if since.is_none() {
                     // However soon this run ends, the next one misses nothing from here on.
                     store_position(bot, &batch.next);
@@ -76,9 +84,15 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
         }
         // After a failure, the next round returns at once, so that what follows it is live.
         let wait = if retry.failures > 0 { Duration::ZERO } else { POLL };
+        let round = async {
+            match since.as_deref() {
+                Some(since) => bot.session.sync(Some(since), Some(wait)).await,
+                None => first_sync(bot, None).await,
+            }
+        };
         let result = tokio::select! {
-            result = bot.session.sync(since.as_deref(), since.is_none(), wait) => result,
-            () = bot.writer.rejected.notified() => Err(Error::Unauthorized),
+            result = round => result,
+            () = bot.writer.rejected.notified() => Err(Error::Unauthorized { soft: false }),
         };
         drop((catching_up, bot.unsynced.take()));
         let batch = match result {
@@ -108,7 +122,6 @@ pub async fn follow(bot: &Bot, since: String) -> Error {
             bot.queue.retry_now();
         }
         if since.is_none() {
-            bot.joined.replace(batch.rooms.iter().map(|room| room.id.clone()).collect());
             load::read_all(bot);
             refresh_account_data(bot);
         }
@@ -130,8 +143,10 @@ impl Retry {
         cause: Error,
         since: Option<String>,
     ) -> Result<Option<String>, Error> {
-        if cause == Error::Unauthorized {
-            return Err(cause);
+        match cause {
+            Error::Unauthorized { .. } => return Err(cause),
+            Error::Restricted(restriction) => bot.monitor.note_restriction(restriction),
+            _ => {}
         }
         self.failures += 1;
         self.server_errors += u32::from(cause == Error::Status(500));
@@ -175,17 +190,16 @@ async fn take(
 ) -> String {
     let received = Timestamp::now();
     bot.monitor.vitals().last_sync = Some(Instant::now().into_std());
-    if arrival != Arrival::Live {
-        bot.inbox.last_outage.set(received);
-    }
+
     if !batch.rooms.is_empty() || !batch.account_data.is_empty() {
         bot.stir();
     }
-    for update in &mut batch.rooms {
-        let is_protected = !whole && bot.world().protected.contains(&update.id);
-        if bot.is_joined(&update.id) && (is_protected || update.id == bot.management) {
-            fill_gap(bot, update, since).await;
-        }
+    let is_judged =
+        |id: &RoomId| id == bot.management || (!whole && bot.world().protected.contains(id));
+    let has_gap =
+        |it: &&mut RoomUpdate| it.gap.is_some() && bot.is_joined(&it.id) && is_judged(&it.id);
+    if let Some(since) = since {
+        gaps::fill(bot, batch.rooms.iter_mut().filter(has_gap).collect(), since).await;
     }
 
     // From here on nothing waits, so the guards see new rules before any plan does.
@@ -211,31 +225,19 @@ async fn take(
         if update.gap.is_some() && arrival == Arrival::Backlog {
             leaks::suspect(bot, room);
         }
-        for event in update.timeline {
+        // A room that sync tells of only some time after the bot's join comes with its past.
+        let is_own_join = |event: &Event| event.sender == bot.me && event.is_join();
+        let past = update.timeline.iter().rposition(is_own_join).unwrap_or(0);
+        for (place, mut event) in update.timeline.into_iter().enumerate() {
+            if !bot.inbox.seen.borrow_mut().insert(Digest::of(event.id.as_str()).low_bits(), ()) {
+                continue;
+            }
             if applies {
+                observe::fill_in_previous(bot, room, &mut event);
                 changes.extend(observe::event(bot, room, &event));
             }
+            let arrival = if place < past { Arrival::History } else { arrival };
             dispatch(bot, Incoming { room: room.to_owned(), event, arrival, received });
-        }
-        for event in update
-            .state
-            .iter()
-            .filter(|event| applies && update.state_is_after && event.kind == kind::MEMBER)
-        {
-            let is_banned = |user: ruma::OwnedUserId| {
-                bot.world()
-                    .rooms
-                    .get(room)
-                    .and_then(|room| room.members.get(&user).map(|member| !member.is_present()))
-            };
-            // A ban that went with no event in the timeline is for the reading to find.
-            if event.member().and_then(is_banned) == Some(true)
-                && event.membership().as_deref() != Some("ban")
-            {
-                read(bot, room, Duration::ZERO);
-            } else {
-                observe::event(bot, room, event);
-            }
         }
     }
     lists::changed(bot, changes);
@@ -264,29 +266,7 @@ fn has_silent_change(update: &RoomUpdate) -> bool {
         |event: &Event| update.timeline.iter().rfind(|other| same_place(event, other));
     let unexplained =
         |event: &Event| last_in_timeline(event).is_none_or(|last| last.id != event.id);
-    let took_no_effect = |event: &Event| {
-        update.state_is_after && !update.state.iter().any(|other| same_place(event, other))
-    };
     update.state.iter().filter(is_state).any(unexplained)
-        || update.timeline.iter().filter(is_state).any(took_no_effect)
-}
-
-/// Fetches the events that sync left out. The room is read afresh all the same.
-async fn fill_gap(bot: &Bot, update: &mut RoomUpdate, since: Option<&str>) {
-    let (mut from, mut missed) = (update.gap.clone().filter(|_| since.is_some()), Vec::new());
-    for _ in 0..MAX_GAP_PAGES {
-        let Some(token) = from.take() else { break };
-        match bot.api().history(&update.id, Some(&token), since, &json!({})).await {
-            Ok(page) if page.events.is_empty() => {}
-            Ok(page) => {
-                missed.extend(page.events);
-                from = page.next;
-            }
-            Err(cause) => warn!(room = %update.id, %cause, "could not fetch the events in a gap"),
-        }
-    }
-    missed.retain(|event| update.timeline.iter().all(|known| known.id != event.id));
-    update.timeline.splice(..0, missed.into_iter().rev());
 }
 
 /// Passes on what arrived before the rooms were read.

@@ -11,6 +11,7 @@ use tracing::warn;
 
 use super::Bot;
 use crate::event::{Event, kind};
+use crate::recent::Recent;
 use crate::store::{Store, Table};
 use crate::time::{DAY, Timestamp};
 
@@ -50,8 +51,8 @@ pub struct State {
     /// A message has left the queue and is not yet marked as handled.
     in_hand: Cell<bool>,
     pub(super) first_start: Timestamp,
-    /// When the bot last came back from being down or cut off.
-    pub(super) last_outage: Cell<Timestamp>,
+    /// The latest events that sync has brought, so that none is taken in twice.
+    pub(super) seen: RefCell<Recent<u64, ()>>,
     /// Events from before the rooms were read.
     pub(super) early: RefCell<Vec<Incoming>>,
     /// The latest sync token, until it is saved.
@@ -62,13 +63,13 @@ impl State {
     pub(super) fn new(store: &Store) -> Self {
         let first_start = store.get(Table::Meta, "first_start").unwrap_or_else(Timestamp::now);
         store.put(Table::Meta, "first_start", &first_start);
-        let (queue, early, position, last_outage) = Default::default();
+        let (queue, early, position) = Default::default();
         Self {
             queue,
             wake: Notify::new(),
             in_hand: Cell::new(false),
             first_start,
-            last_outage,
+            seen: RefCell::new(Recent::new(10_000)),
             early,
             position,
         }

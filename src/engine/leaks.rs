@@ -24,7 +24,8 @@ use crate::store::Table;
 use crate::time::{MINUTE, Timestamp};
 
 const MAX_KEPT: usize = 200;
-const PAGES: usize = 5;
+const MAX_EVENTS: usize = 1000;
+const MAX_PAGES: usize = 50;
 
 #[derive(Default)]
 pub struct State {
@@ -75,21 +76,18 @@ async fn search(bot: &Bot, id: &RoomId) -> Result<(), Error> {
             .cloned()
     };
     let (mut events, mut from) = (Vec::<Event>::new(), None);
-    let _turn = bot.reads.acquire().await;
-    for _ in 0..PAGES {
+    let filter = json!({"event_format": "federation"});
+    for _ in 0..MAX_PAGES {
         let Some(current) =
             sound_acl().and(bot.world().rooms.get(id).and_then(|room| room.acl.clone()))
         else {
             return Ok(());
         };
-        let page = bot
-            .api()
-            .history(id, from.as_deref(), None, &json!({"event_format": "federation"}))
-            .await?;
+        let page = bot.room_reads.run(bot.api().history(id, from.as_deref(), &filter)).await?;
         let reached_acl = page.events.iter().any(|event| event.id == current.id);
         events.extend(page.events);
         from = page.next;
-        if from.is_none() || reached_acl {
+        if from.is_none() || reached_acl || events.len() >= MAX_EVENTS {
             break;
         }
     }
@@ -147,10 +145,11 @@ fn mark_for_removal(bot: &Bot, id: &RoomId, leaks: &[&Leak]) {
     }
 }
 
-/// How many leaks a room has had lately, and who is suspected of them.
-pub fn summary(bot: &Bot, id: &RoomId) -> (usize, Vec<Suspect>) {
+/// The leaks that a room has had lately, and who is suspected of them.
+pub fn summary(bot: &Bot, id: &RoomId) -> (Vec<Leak>, Vec<Suspect>) {
     let leaks: Vec<Leak> = bot.store.get(Table::Leaks, id.as_str()).unwrap_or_default();
-    (leaks.len(), suspects(&leaks, &Host::of(&bot.me)))
+    let suspects = suspects(&leaks, &Host::of(&bot.me));
+    (leaks, suspects)
 }
 
 /// Denying a suspect is only ever offered.
@@ -192,7 +191,7 @@ fn report(bot: &Bot, id: &RoomId) {
     }
     let world = bot.world();
     let Some(room) = world.rooms.get(id) else { return };
-    let message = render::acl::leaks(&world, room, leaked, &suspects);
+    let message = render::acl::leaks(&world, room, &leaked, &suspects);
     match offer(bot, id, &suspects) {
         choices if choices.is_empty() => outbox::tell(bot, message),
         choices => drop(outbox::ask(bot, message, Prompt::new(choices))),

@@ -98,9 +98,12 @@ pub(super) async fn load(bot: &Bot, id: &RoomId) -> Result<(), Error> {
     }
     let result = async {
         lists::join_if_new(bot, id).await?;
-        let _turn = bot.reads.acquire().await;
-        bot.progress(id).arrivals = Some(Vec::new());
-        let state = bot.api().state(id).await;
+        let is_list = id == bot.management || bot.world().policy.list(&id.into()).is_some();
+        let read = async {
+            bot.progress(id).arrivals = Some(Vec::new());
+            bot.api().state(id).await
+        };
+        let state = if is_list { &bot.list_reads } else { &bot.room_reads }.run(read).await;
         let arrivals = bot.progress(id).arrivals.take().unwrap_or_default();
         match state {
             Err(cause) if cause.has_status(403) || cause.has_status(404) => mark_absent(bot, id),

@@ -58,7 +58,8 @@ pub async fn lock(
     until: Option<Timestamp>,
     cause: &Cause,
 ) -> Result<bool, LockError> {
-    let _turn = bot.join_rule_turn.lock().await;
+    let turn = bot.progress(room).join_rule_turn.clone();
+    let _turn = turn.lock().await;
     let rule = current(bot, room).await?;
     let earlier = bot.world().settings.room(room).lockdown.clone().filter(|_| rule.is_lockdown());
     if earlier.is_none() && rule.name() == "invite" {
@@ -98,7 +99,8 @@ async fn unlock_if(
     cause: &Cause,
     is_due: impl Fn(&Lockdown) -> bool,
 ) -> Result<Unlocked, LockError> {
-    let _turn = bot.join_rule_turn.lock().await;
+    let turn = bot.progress(room).join_rule_turn.clone();
+    let _turn = turn.lock().await;
     let Some(lockdown) = bot.world().settings.room(room).lockdown.clone().filter(is_due) else {
         return Ok(Unlocked::WasNotLocked);
     };

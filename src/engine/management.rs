@@ -4,10 +4,12 @@ use ruma::OwnedRoomId;
 use serde_json::json;
 use tracing::warn;
 
-use super::{Bot, Stop, account, outbox, queue};
+use super::outbox::{self, Letter};
+use super::{Bot, Stop, account, queue, redact, sanction};
 use crate::config::{Config, Management};
 use crate::event::Object;
-use crate::matrix::{Error, Priority, Session, SigningError, Write, Writer};
+use crate::matrix::{Error, Priority, Session, SigningError, Trust, Write, Writer};
+use crate::plan::sanction::appoint;
 use crate::policy::{Kind, ListId};
 use crate::problem::Problem;
 use crate::reference::RoomRef;
@@ -66,17 +68,75 @@ pub async fn enter(
     Ok(room)
 }
 
+/// Brings in a `manager` whom the config newly names, or whom nobody is left to invite.
+pub async fn welcome_manager(bot: Bot) {
+    const STEP: &str = "manager ";
+    let Management::Manager(manager) = &bot.config.management else { return };
+    let (step, room) = (format!("{STEP}{manager}"), &bot.management);
+    let members = bot.world().rooms.get(room).map(|room| {
+        let present = room.members.iter().filter(|(user, it)| it.is_present() && **user != bot.me);
+        present.map(|(user, _)| user.clone()).collect::<std::collections::BTreeSet<_>>()
+    });
+    let (Some(members), is_known) = (members, bot.world().settings.done.contains_key(&step)) else {
+        return;
+    };
+    if !members.contains(manager) && (!is_known || members.is_empty()) {
+        if let Err(cause) =
+            bot.writer.write(Priority::Reply, Write::Invite(room.clone(), manager.clone())).await
+        {
+            return warn!(%manager, %cause, "could not invite the manager; check manager, and restart the bot");
+        }
+        let promoted =
+            sanction::change_levels(&bot, room, |levels| appoint(&bot.world(), manager, levels))
+                .await;
+        let invited = notice::manager_invited(manager, &members, promoted.is_ok());
+        warn!("{}", invited.plain());
+        outbox::tell(&bot, invited);
+    }
+    if !is_known {
+        // If this fails, the next start finds them invited, and tries again.
+        let _ = account::change(&bot, |settings| {
+            settings.done.retain(|other, _| !other.starts_with(STEP));
+            settings.done.insert(step, Timestamp::now());
+        })
+        .await;
+    }
+}
+
+/// The report of a lock or suspension can only be sent once that has ended, so it also tells when.
+pub async fn outlast_restriction(bot: &Bot) {
+    let Some((restriction, since)) = bot.monitor.vitals().restriction else { return };
+    let report = notice::was_restricted(&restriction.to_string(), since);
+    let _ = outbox::post(bot, Letter::new(&report.into())).await;
+    bot.monitor.vitals().restriction = None;
+    tracing::info!("the account is no longer {restriction}");
+    bot.queue.retry_now();
+    bot.coverage.borrow_mut().failed.clear();
+    redact::resume(bot);
+}
+
+pub async fn exchange_keys(bot: Bot) {
+    if let Some(crypto) = bot.session.crypto() {
+        crypto.keep_up().await;
+    }
+}
+
 pub async fn set_up_encryption(bot: Bot) {
     let Some(crypto) = bot.session.crypto() else {
         let warning = render::problem::problem(&bot.world(), &Problem::NoKeys);
         warn!("{}", warning.plain());
-        if bot.is_encrypted(&bot.management) {
+        if bot.is_encrypted(&bot.management) == Some(true) {
             outbox::tell_unencrypted(&bot, warning).await;
         }
         return;
     };
     for failures in 1.. {
-        let verified = crypto.cross_sign(&bot.config.account).await;
+        let verified = Box::pin(crypto.verify(&bot.config.account)).await;
+        if matches!(verified, Ok(Trust::Verified(Some(_)))) {
+            tracing::info!(
+                "made a recovery key; it is in session.json in the data folder, and worth a copy"
+            );
+        }
         let may_pass =
             matches!(&verified, Err(SigningError::Request(cause)) if cause.is_transient());
         if !may_pass || failures >= QUIET_FAILURES {

@@ -13,6 +13,7 @@ mod claim;
 pub mod coverage;
 mod files;
 mod follow;
+mod gaps;
 pub mod gate;
 pub mod inbox;
 mod invites;
@@ -28,6 +29,7 @@ pub mod prompts;
 pub mod protect;
 mod queue;
 pub mod raid;
+mod reads;
 pub mod redact;
 mod rehearsal;
 mod removals;
@@ -48,7 +50,7 @@ use std::time::Duration;
 pub use queue::When;
 use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 pub use start::{Stop, run};
-use tokio::sync::Semaphore;
+
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
@@ -81,8 +83,11 @@ pub struct Engine {
     rooms: RefCell<HashMap<OwnedRoomId, Progress>>,
     joined: RefCell<HashSet<OwnedRoomId>>,
     queue: queue::Queue,
-    /// Bounds how many rooms are read at once.
-    reads: Semaphore,
+    /// Lists have places of their own, so that no number of rooms holds one up.
+    room_reads: reads::Reads,
+    list_reads: reads::Reads,
+    /// Held by an ACL write for as long as no room has an ACL.
+    first_acl: tokio::sync::Mutex<()>,
     /// Every list and room has had its first reading, so head counts are whole.
     ready: Cell<bool>,
     /// When something last happened that may need the moderators' attention.
@@ -104,9 +109,7 @@ pub struct Engine {
     reports: reports::State,
     sanctions: sanction::State,
     unsynced: RefCell<follow::Unsynced>,
-    /// Power levels and join rules are read, changed and written back, one change at a time.
-    power_turn: tokio::sync::Mutex<()>,
-    join_rule_turn: tokio::sync::Mutex<()>,
+
     /// A ban's end is saved before its rule is written, and must not be carried out in between.
     pub expiry_turn: tokio::sync::Mutex<()>,
 }
@@ -132,6 +135,9 @@ struct Progress {
     rehearsed: Option<Digest>,
     /// When ending its lockdown last failed.
     unlock_failed: Option<Timestamp>,
+    /// Power levels and join rules are read, changed and written back, one change at a time.
+    power_turn: Rc<tokio::sync::Mutex<()>>,
+    join_rule_turn: Rc<tokio::sync::Mutex<()>>,
     acl: tighten::State,
     removals: removals::State,
     gate: gate::State,
@@ -169,9 +175,9 @@ impl Engine {
         )
     }
 
-    fn is_encrypted(&self, room: &RoomId) -> bool {
-        let by_sdk = || self.session.crypto().is_some_and(|crypto| crypto.is_encrypted(room));
-        self.world().rooms.get(room).map_or_else(by_sdk, |room| room.encrypted)
+    /// `None` for a room that the bot has not read.
+    fn is_encrypted(&self, room: &RoomId) -> Option<bool> {
+        self.world().rooms.get(room).map(|room| room.encrypted)
     }
 
     /// Writes a room's ledger and record to the store. It is not flushed.
@@ -273,6 +279,7 @@ async fn attend(bot: Bot, room: OwnedRoomId) {
         let mut result = Ok(());
         if work.read {
             result = load::load(&bot, &room).await;
+            bot.queue.has_read(&room);
             work.read = result.is_err();
             work.focus = Focus::everything();
         }

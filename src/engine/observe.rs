@@ -76,6 +76,16 @@ pub fn event(bot: &Bot, id: &RoomId, event: &Event) -> Vec<Change> {
     lists::update(bot, id, event)
 }
 
+/// A server may leave out what a membership replaced, and a new name would then pass for a join.
+pub fn fill_in_previous(bot: &Bot, id: &RoomId, event: &mut Event) {
+    let is_joined = |user: ruma::OwnedUserId| {
+        bot.world().rooms.get(id).is_some_and(|it| it.members.is_joined(&user))
+    };
+    if !event.unsigned.has("prev_content") && event.member().is_some_and(is_joined) {
+        event.unsigned.set("prev_content", &json!({"membership": "join"}));
+    }
+}
+
 /// Whether a redaction took effect is for the homeserver to say, so the room is read again.
 fn redacted(bot: &Bot, id: &RoomId, target: &OwnedEventId) {
     let matters = {

@@ -97,7 +97,7 @@ pub fn ask(
     post(bot, Letter::asking(message.into(), prompt))
 }
 
-fn send(room: &RoomId, kind: Speech, content: &Value, encrypted: bool) -> Write {
+fn send(room: &RoomId, kind: Speech, content: &Value, encrypted: Option<bool>) -> Write {
     let txn = format!("{:032x}", fastrand::u128(..));
     Write::Send { room: room.to_owned(), kind, content: Object::from(content), txn, encrypted }
 }
@@ -158,7 +158,7 @@ pub fn react(bot: &Bot, event: &EventId, keys: Vec<String>) {
                 .writer
                 .write(
                     Priority::Redaction,
-                    send(&bot.management, Speech::Reaction, &content, false),
+                    send(&bot.management, Speech::Reaction, &content, Some(false)),
                 )
                 .await;
         }
@@ -172,7 +172,7 @@ pub(super) async fn tell_unencrypted(bot: &Bot, message: impl Into<Message>) {
         .writer
         .write(
             Priority::Reply,
-            send(&bot.management, Speech::Message, &message.into().content(), false),
+            send(&bot.management, Speech::Message, &message.into().content(), Some(false)),
         )
         .await;
 }
@@ -191,14 +191,14 @@ pub async fn attach(
     mime: &'static str,
     bytes: Vec<u8>,
 ) -> Result<(), Error> {
-    let (size, encrypted) = (bytes.len(), bot.is_encrypted(&bot.management));
+    let (size, encrypted) = (bytes.len(), bot.is_encrypted(&bot.management) != Some(false));
     let uploaded =
         bot.writer.write(Priority::Reply, Write::Upload { bytes, mime, encrypted }).await?;
     let mut content = json!({"msgtype": "m.file", "body": name, "filename": name, "info": {"mimetype": mime, "size": size}, "m.mentions": {}});
     let key = if encrypted { "file" } else { "url" };
     content[key] = uploaded.0.get(key).unwrap_or_default();
     bot.writer
-        .write(Priority::Reply, send(&bot.management, Speech::Message, &content, encrypted))
+        .write(Priority::Reply, send(&bot.management, Speech::Message, &content, Some(encrypted)))
         .await
         .map(drop)
 }

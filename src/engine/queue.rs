@@ -12,6 +12,8 @@ use tokio::time::Instant;
 
 use crate::plan::Focus;
 
+/// Nobody waits longer than this for the reading of a room, before they report on the others.
+const SLOW_READ: Duration = Duration::from_secs(15);
 const MAX_BACKOFF: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
@@ -39,6 +41,7 @@ struct Slot {
     retry_at: Option<Instant>,
     read_at: Option<Instant>,
     running: bool,
+    reading_since: Option<Instant>,
     failures: u32,
     wake: Rc<Notify>,
 }
@@ -114,11 +117,18 @@ impl Queue {
                     (slot.due, slot.gathering, slot.retry_at, slot.running) =
                         (None, None, None, true);
                     let read = slot.read_at.take_if(|at| *at <= now).is_some();
+                    slot.reading_since = read.then_some(now);
                     return Some(Work { read, focus: std::mem::take(&mut slot.focus) });
                 }
                 (due, slot.wake.clone())
             };
             let _ = tokio::time::timeout_at(due, wake.notified()).await;
+        }
+    }
+
+    pub fn has_read(&self, room: &RoomId) {
+        if let Some(slot) = self.slots.borrow_mut().get_mut(room) {
+            slot.reading_since = None;
         }
     }
 
@@ -158,7 +168,8 @@ impl Queue {
     }
 
     pub fn is_idle(&self) -> bool {
-        !self.slots.borrow().values().any(Slot::is_busy)
+        let is_stuck = |slot: &Slot| slot.reading_since.is_some_and(|at| at.elapsed() > SLOW_READ);
+        self.slots.borrow().values().all(|slot| !slot.is_busy() || is_stuck(slot))
     }
 }
 

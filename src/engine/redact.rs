@@ -259,7 +259,7 @@ pub async fn sweep(
     let (mut from, mut done, mut failures) = (None, 0, Vec::new());
     let (mut walk, filter) = (sweep.walk(), json!({"senders": [sweep.user]}));
     for _ in (0..MAX_PAGES).take_while(|_| wanted()) {
-        let page = bot.api().history(&sweep.room, from.as_deref(), None, &filter).await;
+        let page = bot.api().history(&sweep.room, from.as_deref(), &filter).await;
         let page = page.map_err(|cause| (done, cause.into()))?;
         let (events, goes_on) = walk.page(&page.events);
         for event in events {

@@ -112,7 +112,8 @@ pub async fn change_levels(
     room: &RoomId,
     decide: impl Fn(Object) -> Option<Act>,
 ) -> Result<bool, WhyNot> {
-    let _turn = bot.power_turn.lock().await;
+    let turn = bot.progress(room).power_turn.clone();
+    let _turn = turn.lock().await;
     let (ticket, mut unread, mut tried) = (Priority::Ban.into(), None, false);
     // Read only when the write's turn has come, or it would undo what an admin did meanwhile.
     let written = acts::perform(bot, &ticket, async || {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ruma::OwnedRoomId;
-use tokio::sync::Semaphore;
+
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
@@ -27,7 +27,6 @@ use crate::settings::shards::Unreadable;
 use crate::store::{Store, Table};
 use crate::time::{DAY, HOUR, Timestamp};
 
-const READS_AT_ONCE: usize = 4;
 /// Start-up goes on without rooms that take longer than this after the last one that came in.
 const STRAGGLER: Duration = Duration::from_secs(15);
 
@@ -68,7 +67,9 @@ pub async fn run(
         rooms: RefCell::default(),
         joined: RefCell::default(),
         queue: queue::Queue::new(config.timing.gather_quiet, config.timing.gather_max),
-        reads: Semaphore::new(READS_AT_ONCE),
+        room_reads: Default::default(),
+        list_reads: Default::default(),
+        first_acl: Default::default(),
         ready: Cell::new(false),
         stirred: Cell::new(Instant::now()),
         account: account::State::default(),
@@ -87,8 +88,7 @@ pub async fn run(
         reports: reports::State::default(),
         sanctions: Default::default(),
         unsynced: Default::default(),
-        power_turn: tokio::sync::Mutex::default(),
-        join_rule_turn: tokio::sync::Mutex::default(),
+
         expiry_turn: tokio::sync::Mutex::default(),
         config,
         store,
@@ -98,6 +98,7 @@ pub async fn run(
         monitor,
     });
     restore(&bot);
+    spawn_local(management::exchange_keys(bot.clone()));
     let since = follow::begin(&bot).await?;
     let work = async {
         prepare(&bot).await?;
@@ -170,6 +171,7 @@ fn begin_enforcing(bot: &Bot) {
     redact::resume(bot);
     follow::catch_up(bot);
     spawn_local(management::set_up_encryption(bot.clone()));
+    spawn_local(management::welcome_manager(bot.clone()));
 
     let second = Duration::from_secs(1);
     spawn_local(keep_watch(bot.clone()));
@@ -178,6 +180,9 @@ fn begin_enforcing(bot: &Bot) {
     every(bot, second, gate::patrol);
     every(bot, second, raid::update_card);
     every(bot, second, budgets::ask);
+    every(bot, second, management::outlast_restriction);
+    // sled's own flushes are not sure to reach the disk.
+    every(bot, second, async |bot| bot.store.flush().await);
     every(bot, second, account::keep_up);
     every(bot, 60 * second, account::retry_unresolved);
     every(bot, bot.config.timing.report_poll_interval, reports::poll);

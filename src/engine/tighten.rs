@@ -10,8 +10,8 @@ use tracing::{info, warn};
 
 use super::claim::Claim;
 use super::{
-    Bot, When, account, acl_log, budgets, follow, look, observe, read, rehearsal, removals, report,
-    summary,
+    Bot, When, account, acl_log, budgets, follow, look, observe, outbox, read, rehearsal, removals,
+    report, summary,
 };
 use crate::acl::{Acl, Diff, Entries, Merged};
 use crate::digest::Digest;
@@ -19,6 +19,7 @@ use crate::event::kind;
 use crate::matrix::{Error, Priority, Rush, Ticket, Write};
 use crate::outcome::{Failure, WhyNot};
 use crate::plan::{Draft, Finding, Focus, Plan, ServerPlan, plan};
+use crate::render::notice;
 use crate::room::AclEvent;
 use crate::settings::Subject;
 use crate::time::{HOUR, Timestamp};
@@ -167,6 +168,10 @@ fn is_time(bot: &Bot, id: &RoomId, mind_interval: bool) -> bool {
 
 async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
     let Some(mut claim) = Claim::ahead(bot, id, claimed) else { return };
+    // Some servers lose one of several first writes of a type of state that they have never stored.
+    let is_first = || bot.world().rooms.values().all(|room| room.acl.is_none());
+    let _alone =
+        if is_first() { Some(bot.first_acl.lock().await).filter(|_| is_first()) } else { None };
     let ticket = {
         let progress = &mut *bot.progress(id);
         let exposed = progress.acl.kicks_began.is_some();
@@ -215,6 +220,14 @@ async fn write(bot: &Bot, id: &RoomId, claimed: Entries) {
             warn!(room = %id, bytes = sent.write.bytes, "the ACL was too large; trying a smaller one");
             if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
                 ledger.max_bytes = Some(sent.write.bytes * 9 / 10);
+            }
+            bot.progress(id).acl.last_write = None;
+            look(bot, id, &Focus::servers(), When::Now);
+        }
+        Err(Error::Refused { .. }) if sent.write.acl.without_strays().is_some() => {
+            outbox::tell(bot, notice::strays_dropped(&bot.world(), id));
+            if let Some(ledger) = bot.world_mut().ledgers.get_mut(id) {
+                ledger.is_strict = true;
             }
             bot.progress(id).acl.last_write = None;
             look(bot, id, &Focus::servers(), When::Now);

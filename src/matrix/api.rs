@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use backon::{ExponentialBuilder, Retryable};
+use matrix_sdk::Client;
 use reqwest::{Method, RequestBuilder, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -21,11 +22,19 @@ pub struct Api {
     /// stay away from the many that a sweep opens.
     pub(super) bulk: reqwest::Client,
     pub(super) base: Url,
-    pub(super) token: Option<Secret>,
+    pub(super) credentials: Credentials,
     pub(super) timeout: Duration,
 }
 
-pub(super) struct Request(Result<RequestBuilder, Error>);
+#[derive(Clone, Debug)]
+pub(super) enum Credentials {
+    None,
+    Token(Secret),
+    /// The SDK has the token, and refreshes it.
+    Session(Client),
+}
+
+pub(super) struct Request(Result<RequestBuilder, Error>, Credentials);
 
 impl Api {
     /// `root` is a fixed path. Each of `path` is escaped, as it may come from outside.
@@ -49,11 +58,8 @@ impl Api {
     ) -> Request {
         if path.iter().any(|part| matches!(*part, "." | "..")) {
             let message = "a name made of dots cannot be put in a URL".to_owned();
-            return Request(Err(Error::Refused {
-                status: 400,
-                code: "M_INVALID_PARAM".into(),
-                message,
-            }));
+            let refused = Error::Refused { status: 400, code: "M_INVALID_PARAM".into(), message };
+            return Request(Err(refused), Credentials::None);
         }
         let mut url = self.base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -62,11 +68,7 @@ impl Api {
         if !query.is_empty() {
             url.query_pairs_mut().extend_pairs(query);
         }
-        let request = http.request(method, url).timeout(self.timeout);
-        Request(Ok(match &self.token {
-            Some(token) => request.bearer_auth(token.expose()),
-            None => request,
-        }))
+        Request(Ok(http.request(method, url).timeout(self.timeout)), self.credentials.clone())
     }
 
     pub(super) fn client(&self, method: Method, path: &[&str], query: &[(&str, &str)]) -> Request {
@@ -104,36 +106,65 @@ pub(super) async fn with_retries<T, F: Future<Output = Result<T, Error>>>(
 
 impl Request {
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self(self.0.map(|request| request.timeout(timeout)))
+        Self(self.0.map(|request| request.timeout(timeout)), self.1)
     }
 
     pub fn body(self, content_type: &str, bytes: Vec<u8>) -> Self {
-        Self(self.0.map(|request| request.header("Content-Type", content_type).body(bytes)))
+        Self(self.0.map(|request| request.header("Content-Type", content_type).body(bytes)), self.1)
     }
 
     pub fn json(self, body: &impl Serialize) -> Self {
         self.body("application/json", serde_json::to_vec(body).unwrap_or_default())
     }
 
-    pub async fn bytes(self) -> Result<Vec<u8>, Error> {
-        let mut reply = self.0?.send().await?;
-        // Growing by doubling would hold a large room's state twice.
-        let expected = reply.content_length().and_then(|length| usize::try_from(length).ok());
-        let mut body = Vec::with_capacity(expected.unwrap_or(0).min(MAX_REPLY_BYTES));
-        while let Some(chunk) = reply.chunk().await? {
-            if body.len() + chunk.len() > MAX_REPLY_BYTES {
-                return Err(Error::Unavailable("the reply is larger than 512 MiB".to_owned()));
+    /// The reply, and the address that it came from after any redirects.
+    pub async fn located(self) -> Result<(Url, Vec<u8>), Error> {
+        let (request, client) = match self.1 {
+            Credentials::None => return send(self.0?).await,
+            Credentials::Token(token) => return send(self.0?.bearer_auth(token.expose())).await,
+            Credentials::Session(client) => (self.0?, client),
+        };
+        let token = || client.access_token().unwrap_or_default();
+        let (used, again) = (token(), request.try_clone());
+        match (send(request.bearer_auth(&used)).await, again) {
+            (Err(dead @ Error::Unauthorized { .. }), Some(again)) => {
+                // Many requests find the same token expired, and one refresh serves them all.
+                if token() == used
+                    && let Err(cause) = Box::pin(client.refresh_access_token()).await
+                {
+                    return Err(Some(Error::from(&cause))
+                        .filter(Error::is_transient)
+                        .unwrap_or(dead));
+                }
+                send(again.bearer_auth(token())).await
             }
-            body.extend_from_slice(&chunk);
+            (result, _) => result,
         }
-        if reply.status().is_success() {
-            return Ok(body);
-        }
-        let retry_after = reply.headers().get("Retry-After").and_then(|value| value.to_str().ok());
-        Err(Error::from_reply(reply.status().as_u16(), retry_after, &body))
+    }
+
+    pub async fn bytes(self) -> Result<Vec<u8>, Error> {
+        Ok(self.located().await?.1)
     }
 
     pub async fn parse<T: DeserializeOwned>(self) -> Result<T, Error> {
         Ok(serde_json::from_slice(&self.bytes().await?)?)
     }
+}
+
+async fn send(request: RequestBuilder) -> Result<(Url, Vec<u8>), Error> {
+    let mut reply = request.send().await?;
+    // Growing by doubling would hold a large room's state twice.
+    let expected = reply.content_length().and_then(|length| usize::try_from(length).ok());
+    let mut body = Vec::with_capacity(expected.unwrap_or(0).min(MAX_REPLY_BYTES));
+    while let Some(chunk) = reply.chunk().await? {
+        if body.len() + chunk.len() > MAX_REPLY_BYTES {
+            return Err(Error::Unavailable("the reply is larger than 512 MiB".to_owned()));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    if reply.status().is_success() {
+        return Ok((reply.url().clone(), body));
+    }
+    let retry_after = reply.headers().get("Retry-After").and_then(|value| value.to_str().ok());
+    Err(Error::from_reply(reply.status().as_u16(), retry_after, &body))
 }

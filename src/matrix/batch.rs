@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use ruma::{OwnedRoomId, OwnedUserId, UserId};
+use ruma::api::client::sync::sync_events::{DeviceLists, v3};
+use ruma::events::AnyToDeviceEvent;
+use ruma::serde::Raw;
+use ruma::{OneTimeKeyAlgorithm, OwnedRoomId, OwnedUserId, UInt, UserId};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -17,7 +20,33 @@ pub struct Batch {
     pub invites: Vec<Invite>,
     /// The types of account data that changed.
     pub account_data: Vec<String>,
-    pub(super) to_device: bool,
+    pub(super) for_keys: ForKeys,
+}
+
+/// What encryption needs of a sync.
+#[derive(Debug, Default)]
+pub(super) struct ForKeys {
+    to_device: Vec<Raw<AnyToDeviceEvent>>,
+    devices: DeviceLists,
+    one_time_keys: BTreeMap<OneTimeKeyAlgorithm, UInt>,
+    fallback_keys: Option<Vec<OneTimeKeyAlgorithm>>,
+}
+
+impl ForKeys {
+    pub fn has_changes(&self) -> bool {
+        !self.to_device.is_empty() || !self.devices.is_empty()
+    }
+
+    /// Stands for how many unused keys the homeserver has.
+    pub fn counts(&self) -> String {
+        format!("{:?} {:?}", self.one_time_keys, self.fallback_keys)
+    }
+
+    pub fn fill(self, reply: &mut v3::Response) {
+        (reply.to_device.events, reply.device_lists) = (self.to_device, self.devices);
+        reply.device_one_time_keys_count = self.one_time_keys;
+        reply.device_unused_fallback_key_types = self.fallback_keys;
+    }
 }
 
 /// The reply's outline. Rooms and events stay raw, so that a malformed one hides no other.
@@ -28,6 +57,9 @@ struct Reply<'a> {
     rooms: Option<Rooms<'a>>,
     account_data: Option<&'a RawValue>,
     to_device: Option<&'a RawValue>,
+    device_lists: Option<&'a RawValue>,
+    device_one_time_keys_count: Option<&'a RawValue>,
+    device_unused_fallback_key_types: Option<&'a RawValue>,
 }
 
 #[derive(Default, Deserialize)]
@@ -75,33 +107,37 @@ impl Batch {
             let is_garbled = room.is_none();
             let Joined { timeline, state } = room.unwrap_or_default();
             let timeline = timeline.unwrap_or_default();
-            let gap =
-                lenient(timeline.prev_batch).filter(|_| lenient(timeline.limited) == Some(true));
+            let has_gap = is_garbled || lenient(timeline.limited) == Some(true);
             RoomUpdate {
                 id,
                 timeline: timeline.events(),
-                gap: gap.or_else(|| is_garbled.then(|| reply.next_batch.clone())),
+                gap: has_gap.then(|| {
+                    lenient(timeline.prev_batch).unwrap_or_else(|| reply.next_batch.clone())
+                }),
                 state: state.unwrap_or_default().events(),
-                state_is_after: false,
             }
         });
         let invites = by_id(rooms.invite).filter_map(|(id, room)| {
             Invite::find(id, object(Some(room)).object("invite_state").items("events"), me)
         });
         let account_data = object(reply.account_data).items::<Object>("events");
+        let mut devices = DeviceLists::new();
+        [devices.changed, devices.left] =
+            ["changed", "left"].map(|key| object(reply.device_lists).items(key));
+        let for_keys = ForKeys {
+            to_device: object(reply.to_device).items("events"),
+            devices,
+            one_time_keys: lenient(reply.device_one_time_keys_count).unwrap_or_default(),
+            fallback_keys: lenient(reply.device_unused_fallback_key_types),
+        };
         Ok(Self {
             rooms: joined.collect(),
             left: by_id(rooms.leave).map(|(id, _)| id).collect(),
             invites: invites.collect(),
             account_data: account_data.iter().filter_map(|event| event.text("type")).collect(),
-            to_device: !object(reply.to_device).items::<Object>("events").is_empty(),
+            for_keys,
             next: reply.next_batch,
         })
-    }
-
-    pub(super) fn has_encryption(&self) -> bool {
-        let mut events = self.rooms.iter().flat_map(|room| room.state.iter().chain(&room.timeline));
-        self.to_device || events.any(|event| event.is_state(kind::ENCRYPTION))
     }
 }
 
@@ -109,11 +145,9 @@ impl Batch {
 pub struct RoomUpdate {
     pub id: OwnedRoomId,
     pub timeline: Vec<Event>,
-    /// Where to page back from, if events were left out before the timeline.
+    /// Where the gap ends, if events were left out before the timeline.
     pub gap: Option<String>,
     pub state: Vec<Event>,
-    /// `state` is every change up to the timeline's end, instead of up to its start.
-    pub state_is_after: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -126,7 +160,7 @@ pub struct Invite {
 impl Invite {
     /// The inviting server writes all but the last of these events, so an earlier "invitation"
     /// could name anyone as its sender.
-    pub(super) fn find(room: OwnedRoomId, state: Vec<Object>, me: &UserId) -> Option<Self> {
+    fn find(room: OwnedRoomId, state: Vec<Object>, me: &UserId) -> Option<Self> {
         let mut invitations = state.iter().filter(|event| {
             event.text("type").as_deref() == Some(kind::MEMBER)
                 && event.text("state_key").as_deref() == Some(me.as_str())
@@ -161,6 +195,17 @@ mod tests {
         let rooms: Vec<_> =
             batch.rooms.iter().map(|room| (room.timeline.len(), room.gap.as_deref())).collect();
         assert_eq!(rooms, [(0, Some("t")), (1, None)]);
+    }
+
+    /// Once this fails, the SDK can be left to read the reply.
+    #[test]
+    fn one_malformed_room_id_fails_rumas_whole_reply() {
+        use ruma::api::IncomingResponse;
+        let reply =
+            json!({"next_batch": "t", "rooms": {"invite": {"no room": {}}, "join": {"!a": {}}}})
+                .to_string();
+        assert!(v3::Response::try_from_http_response(http::Response::new(&reply)).is_err());
+        assert_eq!(Batch::parse(reply.as_bytes(), &user(BOT)).unwrap().rooms.len(), 1);
     }
 
     #[test]

@@ -1,261 +1,276 @@
 //! End-to-end encryption, through matrix-sdk.
+//!
+//! The SDK is handed only what encryption needs of each sync, and learns of a room when the bot is
+//! about to speak there. So no fault of the keys or their disk can stop a sync.
 
-use std::cell::Cell;
-use std::path::{Path, PathBuf};
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::time::Duration;
 
-use matrix_sdk::authentication::matrix::MatrixSession;
-use matrix_sdk::config::{RequestConfig, StoreConfig};
-use matrix_sdk::cross_process_lock::CrossProcessLockConfig;
-use matrix_sdk::deserialized_responses::{TimelineEvent, TimelineEventKind};
-use matrix_sdk::encryption::recovery::RecoveryError;
-use matrix_sdk::encryption::secret_storage::SecretStorageError;
-use matrix_sdk::{Client, SessionMeta, SessionTokens, SqliteCryptoStore, SqliteStoreConfig};
+use matrix_sdk::Client;
+use matrix_sdk_base::BaseClient;
+use matrix_sdk_base::crypto::types::requests::{AnyOutgoingRequest, OutgoingRequest};
+use matrix_sdk_base::crypto::{OlmMachine, RoomEventDecryptionResult};
 use reqwest::Method;
-use ruma::api::client::uiaa;
+use ruma::api::client::keys::get_keys;
+use ruma::api::client::sync::sync_events::v3::{self, JoinedRoom, State};
+use ruma::api::client::to_device::send_event_to_device;
 use ruma::serde::Raw;
-use ruma::{DeviceId, OwnedEventId, RoomId, UserId};
+use ruma::{OwnedEventId, OwnedRoomId, RoomId, TransactionId};
 use serde_json::{Value, json};
-use tokio::sync::OnceCell;
+use tokio::sync::{Mutex, Notify};
 use tracing::warn;
 
 use super::api::with_retries;
-use super::{Api, Error};
-use crate::config::Account;
-use crate::event::{Event, Object};
-use crate::store::{check_writable, set_aside};
 
-/// A file beside the keys that says that encryption has been needed.
-const IN_USE: &str = "in-use";
+use super::keys::Keys;
+use super::saved::SessionFile;
+use super::{Api, Batch, Error};
+use crate::event::{Event, Object, kind};
 
-#[derive(Debug, thiserror::Error)]
-pub enum SigningError {
-    #[error(transparent)]
-    Request(#[from] Error),
-    #[error("the recovery key did not work: {0}; check recovery_key in the config")]
-    RecoveryKey(RecoveryError),
-}
+const HISTORY_VISIBILITY: &str = "m.room.history_visibility";
+/// The longest that a sync waits for the keys' disk.
+const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
-impl From<RecoveryError> for SigningError {
-    fn from(error: RecoveryError) -> Self {
-        use matrix_sdk::Error::Http;
-        match error {
-            RecoveryError::Sdk(cause @ Http(_))
-            | RecoveryError::SecretStorage(SecretStorageError::Sdk(cause @ Http(_))) => {
-                Self::Request(cause.into())
-            }
-            other => Self::RecoveryKey(other),
-        }
-    }
-}
-
-/// The SDK is started to publish and sign the device's keys, and otherwise only once the bot has
-/// met an encrypted room or message. Until then it would only cost memory and requests.
 pub struct Crypto {
-    api: Api,
-    meta: SessionMeta,
-    folder: PathBuf,
-    /// The device's key, as the homeserver had it at start-up.
-    published: Option<String>,
-    /// At start-up: whether the account had cross-signing, and whether this device was signed.
-    cross_signing: (bool, bool),
-    in_use: Cell<bool>,
-    /// The SDK ran the last sync.
-    pub(super) is_following: Cell<bool>,
-    /// `None` inside if the keys are lost.
-    client: OnceCell<Option<Client>>,
+    pub(super) api: Api,
+    pub(super) client: Client,
+    pub(super) folder: PathBuf,
+    pub(super) file: SessionFile,
+    base: BaseClient,
+    /// The rooms whose state has not changed since the SDK learnt of them.
+    introduced: RefCell<HashSet<OwnedRoomId>>,
+    /// The counts of unused keys that the SDK last heard of.
+    counts: RefCell<Option<String>>,
+    has_requests: Notify,
+    sending: Mutex<()>,
+}
+
+/// What the homeserver has of the account's keys.
+pub(super) struct Published {
+    device_key: Option<String>,
+    pub has_identity: bool,
+    pub is_signed: bool,
+}
+
+pub(super) async fn published(api: &Api, client: &Client) -> Result<Published, Error> {
+    let meta = client.session_meta().ok_or(Error::NoKeys)?;
+    let (user, device) = (meta.user_id.as_str(), meta.device_id.as_str());
+    let query = json!({"device_keys": {user: [device]}});
+    let ask = || api.client(Method::POST, &["keys", "query"], &[]).json(&query).parse();
+    let reply: Value = with_retries(ask).await?;
+    let keys = &reply["device_keys"][user][device];
+    let signer =
+        reply["self_signing_keys"][user]["keys"].as_object().and_then(|it| it.keys().next());
+    Ok(Published {
+        device_key: keys["keys"][format!("ed25519:{device}")].as_str().map(str::to_owned),
+        has_identity: signer.is_some(),
+        is_signed: signer.is_some_and(|signer| keys["signatures"][user][signer].is_string()),
+    })
 }
 
 impl Crypto {
-    /// `None` if the homeserver knows keys for this device that are not in `folder`. New keys
-    /// would be refused, and would spoil the device for whichever program has the old ones.
-    pub(super) async fn open(
+    /// `None` if the homeserver knows keys for this device that are not these. New keys would be
+    /// refused, and would spoil the device for whichever program has the old ones.
+    pub(super) async fn start(
         api: &Api,
-        user: &UserId,
-        device: &DeviceId,
-        folder: &Path,
+        client: &Client,
+        keys: Keys,
+        file: SessionFile,
     ) -> Result<Option<Self>, Error> {
-        let query = json!({"device_keys": {user: [device]}});
-        let reply: Value =
-            with_retries(|| api.client(Method::POST, &["keys", "query"], &[]).json(&query).parse())
-                .await?;
-        let keys = &reply["device_keys"][user.as_str()][device.as_str()];
-        let signer = reply["self_signing_keys"][user.as_str()]["keys"]
-            .as_object()
-            .and_then(|keys| keys.keys().next());
-        let crypto = Self {
+        let Some(folder) = keys.folder else { return Ok(None) };
+        let theirs = published(api, client).await?.device_key;
+        if theirs.is_some() && theirs != client.encryption().ed25519_key().await {
+            // The place stays free for the real keys to be put back.
+            let _ = keys.is_new.then(|| std::fs::remove_dir_all(&folder));
+            return Ok(None);
+        }
+        Ok(Some(Self {
             api: api.clone(),
-            meta: SessionMeta { user_id: user.to_owned(), device_id: device.to_owned() },
-            folder: folder.to_owned(),
-            published: keys["keys"][format!("ed25519:{device}")].as_str().map(str::to_owned),
-            cross_signing: (
-                signer.is_some(),
-                signer.is_some_and(|signer| keys["signatures"][user.as_str()][signer].is_string()),
-            ),
-            in_use: Cell::new(folder.join(IN_USE).exists()),
-            is_following: Cell::new(false),
-            client: OnceCell::new(),
-        };
-        let is_lost = (crypto.published.is_some() && !folder.exists())
-            || (crypto.is_in_use() && crypto.wake().await?.is_none());
-        Ok((!is_lost).then_some(crypto))
+            client: client.clone(),
+            folder,
+            file,
+            base: keys.base,
+            introduced: RefCell::default(),
+            counts: RefCell::default(),
+            has_requests: Notify::new(),
+            sending: Mutex::default(),
+        }))
     }
 
-    pub(super) fn is_in_use(&self) -> bool {
-        self.in_use.get()
+    pub(super) async fn machine(&self) -> Result<OlmMachine, Error> {
+        self.base.olm_machine().await.clone().ok_or(Error::NoKeys)
     }
 
-    pub(super) fn has_published(&self) -> bool {
-        self.published.is_some()
-    }
-
-    /// From now on, and after restarts, the SDK runs every sync.
-    pub(super) fn start_using(&self) {
-        self.in_use.set(true);
-        if let Err(cause) = std::fs::create_dir_all(&self.folder)
-            .and_then(|()| std::fs::write(self.folder.join(IN_USE), ""))
+    async fn hand_in(&self, fill: impl FnOnce(&mut v3::Response)) -> Result<(), Error> {
+        // The SDK drops a reply whose token it has seen, and never needs this one back.
+        let mut reply = v3::Response::new(TransactionId::new().to_string());
+        fill(&mut reply);
+        match tokio::time::timeout(STORE_PATIENCE, Box::pin(self.base.receive_sync_response(reply)))
+            .await
         {
-            warn!(%cause, "could not note that encryption is in use");
+            Ok(taken) => taken.map(drop).map_err(|cause| Error::unavailable(&cause)),
+            Err(late) => Err(Error::unavailable(&late)),
         }
     }
 
-    pub(super) fn is_lost(&self) -> bool {
-        matches!(self.client.get(), Some(None))
-    }
-
-    pub(super) async fn wake(&self) -> Result<Option<&Client>, Error> {
-        Ok(self.client.get_or_try_init(|| Box::pin(self.start())).await?.as_ref())
-    }
-
-    async fn start(&self) -> Result<Option<Client>, Error> {
-        let Self { api, folder, published, .. } = self;
-        let open = async || {
-            SqliteCryptoStore::open_with_config(
-                &SqliteStoreConfig::with_low_memory_config(folder).pool_max_size(2),
-            )
-            .await
-        };
-        let mut keys = open().await;
-        if let Err(cause) = &keys {
-            check_writable(folder).map_err(|error| Error::unavailable(&error))?;
-            warn!(%cause, moved_to = ?set_aside(folder).ok(), "the encryption keys are damaged");
-            if published.is_some() {
-                return Ok(None);
+    /// Takes in a sync's keys, and decrypts what it can of its events.
+    pub(super) async fn take_in(&self, batch: &mut Batch) {
+        let news = std::mem::take(&mut batch.for_keys);
+        let counts = Some(news.counts());
+        if news.has_changes() || *self.counts.borrow() != counts {
+            match self.hand_in(|reply| news.fill(reply)).await {
+                Ok(()) => drop(self.counts.replace(counts)),
+                Err(cause) => warn!(%cause, "could not store encryption keys"),
             }
-            keys = open().await;
+            self.has_requests.notify_one();
         }
-        let keys = keys.map_err(|error| Error::unavailable(&error))?;
-        // Room state stays in memory: with SQLite, redacting a rule that has no reason makes
-        // every later sync fail.
-        let client = Client::builder()
-            .homeserver_url(&api.base)
-            .http_client(api.http.clone())
-            .respect_login_well_known(false)
-            .request_config(RequestConfig::new().disable_retry().timeout(api.timeout))
-            .cross_process_store_config(CrossProcessLockConfig::SingleProcess)
-            .store_config(
-                StoreConfig::new(CrossProcessLockConfig::SingleProcess).crypto_store(keys),
-            )
-            .build()
-            .await
-            .map_err(|error| Error::unavailable(&error))?;
-        let access_token =
-            api.token.as_ref().map(|token| token.expose().to_owned()).unwrap_or_default();
-        let tokens = SessionTokens { access_token, refresh_token: None };
-        client.restore_session(MatrixSession { meta: self.meta.clone(), tokens }).await?;
-        let own = client.encryption().ed25519_key().await;
-        Ok((published.is_none() || own == *published).then_some(client))
+        for room in &mut batch.rooms {
+            let matters = |event: &Event| {
+                [kind::MEMBER, kind::ENCRYPTION, HISTORY_VISIBILITY].contains(&event.kind.as_str())
+            };
+            // The state section mostly repeats the senders' memberships.
+            let is_news = |event: &Event| {
+                matters(event) && room.timeline.iter().all(|it| it.sender != event.sender)
+            };
+            if room.gap.is_some()
+                || room.timeline.iter().any(matters)
+                || room.state.iter().any(is_news)
+            {
+                self.introduced.borrow_mut().remove(&room.id);
+            }
+            for event in room.timeline.iter_mut().filter(|event| event.kind == kind::ENCRYPTED) {
+                if let Some(decrypted) = self.decrypt(&room.id, event).await {
+                    *event = decrypted;
+                }
+            }
+        }
     }
 
-    /// Sets up cross-signing where the account has none, or joins it with the recovery key.
-    /// Returns whether this device ends up verified.
-    pub async fn cross_sign(&self, account: &Account) -> Result<bool, SigningError> {
-        let (exists, signed) = self.cross_signing;
-        if signed || (exists && account.recovery_key.is_none()) {
-            return Ok(signed);
+    /// Publishes keys and follows other devices whenever a sync calls for it.
+    pub async fn keep_up(&self) {
+        loop {
+            let mut failures = 0u32;
+            while let Err(cause) = self.send_requests().await {
+                failures += 1;
+                if failures.is_power_of_two() {
+                    warn!(%cause, "could not exchange encryption keys; trying again");
+                }
+                tokio::time::sleep(Duration::from_millis(250 << failures.min(8))).await;
+            }
+            self.has_requests.notified().await;
         }
-        let Some(client) = self.wake().await? else {
-            return Ok(false);
+    }
+
+    pub(super) async fn send_requests(&self) -> Result<(), Error> {
+        let (_turn, machine) = (self.sending.lock().await, self.machine().await?);
+        // A session that has stopped working is replaced with a key claimed here.
+        if let Some((id, claim)) =
+            machine.get_missing_sessions(std::iter::empty()).await.map_err(store_fault)?
+        {
+            machine
+                .mark_request_as_sent(&id, &self.client.send(claim).await?)
+                .await
+                .map_err(store_fault)?;
+        }
+        let mut result = Ok(());
+        for request in machine.outgoing_requests().await.map_err(store_fault)? {
+            result = result.and(Box::pin(self.send_request(&machine, &request)).await);
+        }
+        result
+    }
+
+    async fn send_request(
+        &self,
+        machine: &OlmMachine,
+        outgoing: &OutgoingRequest,
+    ) -> Result<(), Error> {
+        macro_rules! relay {
+            ($request:expr) => {
+                machine
+                    .mark_request_as_sent(outgoing.request_id(), &self.client.send($request).await?)
+                    .await
+            };
+        }
+        let marked = match outgoing.request() {
+            AnyOutgoingRequest::KeysUpload(request) => relay!(request.clone()),
+            AnyOutgoingRequest::KeysClaim(request) => relay!(request.clone()),
+            AnyOutgoingRequest::SignatureUpload(request) => relay!(request.clone()),
+            AnyOutgoingRequest::KeysQuery(query) => {
+                relay!(
+                    ruma::assign!(get_keys::v3::Request::new(), { device_keys: query.device_keys.clone() })
+                )
+            }
+            AnyOutgoingRequest::ToDeviceRequest(it) => {
+                relay!(send_event_to_device::v3::Request::new_raw(
+                    it.event_type.clone(),
+                    it.txn_id.clone(),
+                    it.messages.clone(),
+                ))
+            }
+            // Only verification inside a room asks for these, and the SDK sees no room's events.
+            AnyOutgoingRequest::RoomMessage(_) => Ok(()),
         };
-        let (encryption, me) = (client.encryption(), &self.meta.user_id);
-        let is_complete = async || {
-            encryption.cross_signing_status().await.is_some_and(|status| status.is_complete())
-        };
-        if let Some(key) = account.recovery_key.as_ref().filter(|_| exists) {
-            encryption.request_user_identity(me).await.map_err(Error::from)?;
-            encryption.recovery().recover(key.expose()).await?;
-            return Ok(is_complete().await);
-        }
-        let mut result = encryption.bootstrap_cross_signing(None).await;
-        let challenge = result
-            .as_ref()
-            .err()
-            .and_then(|error| error.as_uiaa_response())
-            .map(|info| info.session.clone());
-        if let (Some(session), Some((_, password))) = (challenge, &account.password) {
-            let mut auth = uiaa::Password::new(me.to_owned().into(), password.expose().to_owned());
-            auth.session = session;
-            result = encryption.bootstrap_cross_signing(Some(uiaa::AuthData::Password(auth))).await;
-        }
-        Ok(result.map(|()| true).map_err(Error::from)?)
+        marked.map_err(store_fault)
     }
 
-    pub fn is_encrypted(&self, room: &RoomId) -> bool {
-        self.room(room).is_ok_and(|room| room.encryption_state().is_encrypted())
-    }
-
-    fn room(&self, room: &RoomId) -> Result<matrix_sdk::Room, Error> {
-        let client = self.client.get().and_then(Option::as_ref);
-        client
-            .and_then(|client| client.get_room(room))
-            .ok_or_else(|| Error::Unavailable("the room has not synced yet".to_owned()))
+    /// Gives the SDK a room's settings, and has it fetch the members afresh.
+    async fn introduce(&self, id: &RoomId) -> Result<(), Error> {
+        let (mut room, mut events) = (JoinedRoom::new(), Vec::new());
+        for kind in [kind::ENCRYPTION, HISTORY_VISIBILITY] {
+            let Some(content) = self.api.state_content(id, kind, "").await? else { continue };
+            let event = json!({"type": kind, "state_key": "", "content": content, "origin_server_ts": 0,
+                "event_id": format!("${}", TransactionId::new()), "sender": self.client.user_id()});
+            events.push(Raw::new(&event)?.cast_unchecked());
+        }
+        (room.state, room.timeline.limited) = (State::Before(events.into()), true);
+        self.hand_in(|reply| drop(reply.rooms.join.insert(id.to_owned(), room))).await
     }
 
     pub(super) async fn send(
         &self,
-        room: &RoomId,
+        id: &RoomId,
         kind: &str,
         content: &Object,
         txn: &str,
     ) -> Result<OwnedEventId, Error> {
-        // The SDK would fall back to plain text if it had missed the room's encryption event.
-        if !self.is_encrypted(room) {
-            return Err(Error::Unavailable("the room's encryption has not synced yet".to_owned()));
+        // Noted first, so that a change meanwhile is not lost.
+        if self.introduced.borrow_mut().insert(id.to_owned()) {
+            let introduced = self.introduce(id).await;
+            introduced.inspect_err(|_| _ = self.introduced.borrow_mut().remove(id))?;
         }
+        // The SDK would send plain text to a room that it does not know for encrypted.
+        let room = self.client.get_room(id).filter(|room| room.encryption_state().is_encrypted());
+        let room =
+            room.ok_or_else(|| Error::Unavailable("the room's encryption is not known".into()))?;
         let content = serde_json::value::to_raw_value(content)?;
-        Ok(self
-            .room(room)?
-            .send_raw(kind, content)
-            .with_transaction_id(txn.into())
-            .await?
-            .response
-            .event_id)
+        Ok(room.send_raw(kind, content).with_transaction_id(txn.into()).await?.response.event_id)
     }
 
     /// Returns the `file` object of an attachment.
     pub(super) async fn upload(&self, mut bytes: &[u8]) -> Result<Value, Error> {
-        let client = self.wake().await?.ok_or(Error::NoKeys)?;
-        Ok(serde_json::to_value(client.upload_encrypted_file(&mut bytes).await?)?)
+        Ok(serde_json::to_value(self.client.upload_encrypted_file(&mut bytes).await?)?)
     }
 
     /// `None` while the key has not arrived.
     pub async fn decrypt(&self, room: &RoomId, event: &Event) -> Option<Event> {
         let json = json!({
             "type": event.kind, "event_id": event.id, "sender": event.sender,
-            "origin_server_ts": event.sent, "content": event.content, "unsigned": event.unsigned,
+            "origin_server_ts": event.sent, "content": event.content,
         });
-        let raw = Raw::new(&json).ok()?.cast_unchecked();
-        let decrypted = self.room(room).ok()?.decrypt_event(&raw, None).await.ok()?;
-        read(&decrypted).filter(|decrypted| decrypted.kind != event.kind)
+        let (raw, machine) = (Raw::new(&json).ok()?.cast_unchecked(), self.machine().await.ok()?);
+        let result =
+            Box::pin(machine.try_decrypt_room_event(&raw, room, &self.base.decryption_settings))
+                .await;
+        let Ok(RoomEventDecryptionResult::Decrypted(decrypted)) = result else { return None };
+        // The sender wrote all that is inside, so none of it may pass for state or a redaction.
+        let Event { kind, content, .. } = Event::parse(decrypted.event.json().get())?;
+        let inner = Event { kind, content, state_key: None, redacts: None, ..event.clone() };
+        (inner.kind != event.kind && event.state_key.is_none()).then_some(inner)
     }
 }
 
-/// The sender wrote all that is inside an encrypted event, so none of it may pass for room state.
-pub(super) fn read(event: &TimelineEvent) -> Option<Event> {
-    let mut parsed = Event::parse(event.raw().json().get())?;
-    if matches!(event.kind, TimelineEventKind::Decrypted(_)) {
-        parsed.state_key = None;
-        parsed.redacts = None;
-        parsed.unsigned.remove("redacted_because");
-    }
-    Some(parsed)
+pub(super) fn store_fault(cause: impl std::error::Error + 'static) -> Error {
+    Error::unavailable(&cause)
 }

@@ -2,14 +2,27 @@
 
 use std::time::Duration;
 
+use matrix_sdk::{HttpError, RefreshTokenError};
 use serde_json::Value;
+
+/// What a server's admin can do to an account for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Restriction {
+    #[error("locked")]
+    Locked,
+    #[error("suspended")]
+    Suspended,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("the homeserver is rate-limiting the bot")]
     RateLimited(Option<Duration>),
     #[error("the homeserver rejected the access token")]
-    Unauthorized,
+    /// After a `soft` logout, the device is still there to log in to.
+    Unauthorized { soft: bool },
+    #[error("the bot's account is {0}, which only the homeserver's admin can end")]
+    Restricted(Restriction),
     #[error("the event is too large for the homeserver")]
     TooLarge,
     /// Asking again will not help.
@@ -28,7 +41,7 @@ pub enum Error {
 }
 
 /// One short line: the text comes from outside, and ends up in logs.
-fn tidy(text: &str) -> String {
+pub(super) fn tidy(text: &str) -> String {
     text.chars().take(200).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
@@ -45,7 +58,11 @@ impl Error {
                     body["retry_after_ms"].as_u64().map(Duration::from_millis).or(header),
                 )
             }
-            (401, Some(_)) => Self::Unauthorized,
+            (_, Some("M_USER_LOCKED")) => Self::Restricted(Restriction::Locked),
+            (_, Some("M_USER_SUSPENDED" | "ORG.MATRIX.MSC3823.USER_SUSPENDED")) => {
+                Self::Restricted(Restriction::Suspended)
+            }
+            (401, Some(_)) => Self::Unauthorized { soft: body["soft_logout"] == true },
             (413, _) | (_, Some("M_TOO_LARGE")) => Self::TooLarge,
             // Without an error code it is a proxy speaking, and says nothing about the room.
             (400..=499, Some(code)) if status != 408 => Self::Refused {
@@ -64,7 +81,14 @@ impl Error {
     }
 
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::RateLimited(_) | Self::Unavailable(_) | Self::Status(_))
+        matches!(
+            self,
+            Self::RateLimited(_) | Self::Restricted(_) | Self::Unavailable(_) | Self::Status(_)
+        )
+    }
+
+    pub fn is_unauthorized(&self) -> bool {
+        matches!(self, Self::Unauthorized { .. })
     }
 
     /// Whether the address is served by something that does not offer this, such as a proxy.
@@ -91,8 +115,49 @@ impl From<serde_json::Error> for Error {
 
 impl From<matrix_sdk::Error> for Error {
     fn from(error: matrix_sdk::Error) -> Self {
+        match &error {
+            matrix_sdk::Error::Http(error) => Self::from(&**error),
+            other => Self::unavailable(other),
+        }
+    }
+}
+
+impl From<&RefreshTokenError> for Error {
+    fn from(error: &RefreshTokenError) -> Self {
+        use matrix_sdk::authentication::oauth::OAuthError;
+        use oauth2::RequestTokenError::ServerResponse;
+        use oauth2::basic::BasicErrorResponseType::Extension;
+        let cause = match error {
+            RefreshTokenError::RefreshTokenRequired => None,
+            RefreshTokenError::MatrixAuth(error) => Some(Self::from(&**error)),
+            RefreshTokenError::OAuth(error) => match &**error {
+                // The standard's own errors are all for good.
+                OAuthError::RefreshToken(ServerResponse(no))
+                    if !matches!(no.error(), Extension(_)) =>
+                {
+                    None
+                }
+                other => Some(Self::unavailable(other)),
+            },
+        };
+        cause.filter(Self::is_transient).unwrap_or(Self::Unauthorized { soft: false })
+    }
+}
+
+impl From<HttpError> for Error {
+    fn from(error: HttpError) -> Self {
+        Self::from(&error)
+    }
+}
+
+impl From<&HttpError> for Error {
+    fn from(error: &HttpError) -> Self {
         use ruma::api::error::{ErrorBody, ErrorKind, RetryAfter};
-        let Some(reply) = error.as_client_api_error() else { return Self::unavailable(&error) };
+        let reply = match (error, error.as_client_api_error()) {
+            (HttpError::RefreshToken(cause), _) => return cause.into(),
+            (_, None) => return Self::unavailable(error),
+            (_, Some(reply)) => reply,
+        };
         if let Some(ErrorKind::LimitExceeded(limit)) = reply.error_kind()
             && let Some(RetryAfter::Delay(delay)) = limit.retry_after
         {

@@ -1,25 +1,21 @@
-//! Finds the homeserver and logs in, keeping one device across restarts.
+//! Logs in through matrix-sdk, keeping one device across restarts and expired tokens.
 
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
-use reqwest::{Method, Url};
+use matrix_sdk::authentication::matrix::MatrixSession;
+use matrix_sdk::authentication::oauth::{ClientId, OAuthSession, UserSession};
+use matrix_sdk::{AuthSession, Client, SessionMeta, SessionTokens};
 use ruma::{OwnedDeviceId, OwnedUserId};
-use serde::{Deserialize, Serialize};
-use serde_json::json;
-use tracing::warn;
+use serde::Deserialize;
+use tracing::{info, warn};
 
-use super::api::with_retries;
-use super::sync::Slowness;
-use super::{Api, Crypto, Error};
+use super::api::{Credentials, with_retries};
+use super::keys::{self, Keys};
+use super::saved::{Saved, SessionFile};
+use super::server::build;
+use super::sync::FirstSync;
+use super::{Api, Crypto, Error, Server};
 use crate::config::{Account, Secret};
-use crate::digest::Digest;
-use crate::event::Object;
-use crate::store::write_private;
-
-/// How long to wait for an address that has never answered. One that has is waited for for ever.
-const FIRST_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum LoginError {
@@ -33,6 +29,10 @@ pub enum LoginError {
     Token,
     #[error("could not log in as {0}: {1}; check user and password")]
     Password(String, Error),
+    #[error("the bot has no OAuth login, or it has ended; stop the bot and run `svalinn login`")]
+    NoGrant,
+    #[error("the OAuth login failed: {0}")]
+    OAuth(String),
     #[error(
         "the data folder belongs to {0}, but the config logs in as {1}; give each account its own data_dir"
     )]
@@ -48,212 +48,276 @@ pub enum LoginError {
 pub struct Session {
     pub api: Api,
     pub user: OwnedUserId,
+    pub(super) client: Client,
     crypto: Option<Crypto>,
-    pub(super) slowness: Slowness,
+    pub(super) first_sync: FirstSync,
 }
 
 impl Session {
     /// `None` if the device's keys are lost. Everything but encryption still works.
     pub fn crypto(&self) -> Option<&Crypto> {
-        self.crypto.as_ref().filter(|crypto| !crypto.is_lost())
+        self.crypto.as_ref()
     }
 }
 
-/// `session.json` in the data folder.
-#[derive(Clone, Serialize, Deserialize)]
-struct Saved {
-    homeserver: String,
-    url: String,
-    user: OwnedUserId,
-    /// Only a token that the bot got by logging in, with the `user` that it was for.
-    login: Option<(String, Secret)>,
+/// What a login gives.
+#[derive(Clone)]
+pub struct Grant {
+    pub user: OwnedUserId,
+    /// An application service's token has none.
+    pub(super) device: Option<OwnedDeviceId>,
+    pub(super) tokens: SessionTokens,
+    pub(super) origin: Origin,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// The config's `access_token`, which is not saved.
+    Config,
+    /// With the config's `user`.
+    Password(String),
+    /// With the ID that the bot was registered under.
+    OAuth(String),
 }
 
 #[derive(Deserialize)]
 struct Identity {
     user_id: OwnedUserId,
     device_id: Option<OwnedDeviceId>,
-    access_token: Option<Secret>,
 }
 
-/// The URL that the config's `homeserver` stands for, and whether to ask it for another.
-pub fn address(text: &str) -> Option<(Url, bool)> {
-    let explicit = text.contains("://");
-    let mut url =
-        Url::parse(&if explicit { text.to_owned() } else { format!("https://{text}") }).ok()?;
-    let host = url.host_str()?.trim_matches(['[', ']']);
-    let local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
-    if !explicit && local {
-        url.set_scheme("http").ok()?;
-    }
-    let path = url.path().split("/_matrix").next().unwrap_or_default().to_owned();
-    url.set_path(&path);
-    let plain = matches!(url.scheme(), "http" | "https")
-        && url.username().is_empty()
-        && url.password().is_none();
-    plain.then_some((url, !explicit))
-}
-
-/// Finds the homeserver. `known` is where it was last time, if it ever answered.
-pub async fn reach(account: &Account, known: Option<&str>) -> Result<Api, LoginError> {
-    let unreachable = |cause| LoginError::Unreachable(account.homeserver.clone(), cause);
-    let (base, discover) = address(&account.homeserver)
-        .ok_or_else(|| unreachable(Error::Unavailable("not a URL".into())))?;
-    let client = |idle: usize| {
-        reqwest::Client::builder()
-            .user_agent(concat!("Svalinn/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(Duration::from_secs(10))
-            .pool_max_idle_per_host(idle)
-            .build()
-            .map_err(|error| LoginError::Tls(error.into()))
-    };
-    let (http, bulk) = (client(usize::MAX)?, client(2)?);
-    let named = Api { http, bulk, base, token: None, timeout: account.request_timeout };
-    let (began, mut warned) = (Instant::now(), false);
-    loop {
-        let mut api = named.clone();
-        if discover {
-            let reply = api
-                .request(Method::GET, ".well-known/matrix/client", &[], &[])
-                .parse::<Object>()
-                .await;
-            let found = reply.ok().and_then(|reply| reply.object("m.homeserver").text("base_url"));
-            api.base =
-                found.as_deref().or(known).and_then(address).map_or(api.base, |(url, _)| url);
-        }
-        let cause = match api
-            .request(Method::GET, "_matrix/client/versions", &[], &[])
-            .parse::<Object>()
-            .await
-        {
-            Ok(reply) if reply.has("versions") => return Ok(api),
-            Ok(_) => Error::Unavailable("the reply names no Matrix versions".to_owned()),
-            Err(cause) => cause,
-        };
-        if known.is_none() && (cause.is_not_offered() || began.elapsed() > FIRST_PATIENCE) {
-            return Err(unreachable(cause));
-        }
-        if known.is_some() && !std::mem::replace(&mut warned, true) {
-            warn!(%cause, "waiting for the homeserver");
-        }
-        tokio::time::sleep(
-            (began.elapsed() / 8).clamp(Duration::from_millis(250), Duration::from_secs(10)),
-        )
-        .await;
-    }
-}
-
-impl Api {
-    fn with_token(&self, token: &Secret) -> Self {
-        Self { token: Some(token.clone()), ..self.clone() }
+impl Server {
+    /// Asks whose token this is.
+    pub(super) async fn identify(
+        &self,
+        tokens: SessionTokens,
+        origin: Origin,
+    ) -> Result<Grant, Error> {
+        let credentials = Credentials::Token(Secret::new(&tokens.access_token));
+        let Identity { user_id, device_id } =
+            whoami(&Api { credentials, ..self.api.clone() }).await?;
+        Ok(Grant { user: user_id, device: device_id, tokens, origin })
     }
 
-    async fn log_in(&self, user: &str, password: &Secret) -> Result<(Self, Identity), LoginError> {
-        let body = json!({
-            "type": "m.login.password",
-            "identifier": {"type": "m.id.user", "user": user},
-            "password": password,
-            "initial_device_display_name": "Svalinn",
-        });
-        let reply = with_retries(|| {
-            self.client(Method::POST, &["login"], &[]).json(&body).parse::<Identity>()
+    pub async fn check_token(&self, token: &Secret) -> Result<Grant, LoginError> {
+        self.identify(only(token), Origin::Config).await.map_err(|cause| match cause {
+            Error::Unauthorized { .. } => LoginError::Token,
+            other => other.into(),
         })
-        .await;
-        let identity = reply.map_err(|cause| match cause {
+    }
+
+    /// With `device`, it takes up that device again, as a soft logout allows.
+    pub async fn log_in(
+        &self,
+        (name, password): &(String, Secret),
+        device: Option<&OwnedDeviceId>,
+    ) -> Result<Grant, LoginError> {
+        let attempt = async || {
+            let login = build(self.builder(false)).await?.matrix_auth();
+            let login = login.login_username(name, password.expose());
+            let login = login.initial_device_display_name("Svalinn").request_refresh_token();
+            let login = match device {
+                Some(device) => login.device_id(device.as_str()),
+                None => login,
+            };
+            Ok(Box::pin(login.send()).await?)
+        };
+        let reply = with_retries(attempt).await.map_err(|cause| match cause {
             cause if cause.is_transient() => LoginError::Request(cause),
-            cause => LoginError::Password(user.to_owned(), cause),
+            cause => LoginError::Password(name.clone(), cause),
         })?;
-        Ok((Self { token: identity.access_token.clone(), ..self.clone() }, identity))
+        let tokens =
+            SessionTokens { access_token: reply.access_token, refresh_token: reply.refresh_token };
+        let origin = Origin::Password(name.clone());
+        Ok(Grant { user: reply.user_id, device: Some(reply.device_id), tokens, origin })
     }
 
-    /// Checks a login without leaving a device behind. Returns the account's user ID.
-    pub async fn verify(&self, account: &Account) -> Result<OwnedUserId, LoginError> {
-        if let Some((user, password)) = &account.password {
-            let (api, identity) = self.log_in(user, password).await?;
-            let _ = api.client(Method::POST, &["logout"], &[]).json(&json!({})).bytes().await;
-            return Ok(identity.user_id);
+    /// Leaves no device behind from a login that is not going to be used.
+    pub async fn log_out(&self, grant: &Grant) {
+        if grant.origin != Origin::Config {
+            let request = self.api_for(grant).client(reqwest::Method::POST, &["logout"], &[]);
+            let _ = request.json(&serde_json::json!({})).bytes().await;
         }
-        let token = account.access_token.as_ref().ok_or(LoginError::Token)?;
-        Ok(self.with_token(token).identity().await?.ok_or(LoginError::Token)?.user_id)
     }
 
-    /// `None` if the token is dead.
-    async fn identity(&self) -> Result<Option<Identity>, Error> {
-        match self.get(&["account", "whoami"], &[]).await {
-            Err(Error::Unauthorized) => Ok(None),
-            other => other.map(Some),
-        }
+    /// For requests before the bot has a data folder.
+    pub fn api_for(&self, grant: &Grant) -> Api {
+        let credentials = Credentials::Token(Secret::new(&grant.tokens.access_token));
+        Api { credentials, ..self.api.clone() }
     }
 }
 
-/// Tries the login from last time, then the configured token, then the password.
-pub async fn connect(account: &Account, folder: &Path) -> Result<Session, LoginError> {
-    let file = folder.join("session.json");
-    let saved: Option<Saved> =
-        std::fs::read(&file).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
-    let here = saved.as_ref().filter(|saved| saved.homeserver == account.homeserver);
-    let anonymous = reach(account, here.map(|saved| saved.url.as_str())).await?;
-    let name = account.password.as_ref().map(|(name, _)| name);
-    let earlier =
-        here.and_then(|saved| saved.login.clone()).filter(|(earlier, _)| Some(earlier) == name);
+fn only(token: &Secret) -> SessionTokens {
+    SessionTokens { access_token: token.expose().to_owned(), refresh_token: None }
+}
 
-    let open = async |api: Api, identity: Identity, login: Option<(String, Secret)>| {
-        let user = identity.user_id;
-        if let Some(owner) = saved.as_ref().map(|saved| &saved.user).filter(|owner| **owner != user)
-        {
-            return Err(LoginError::OtherAccount(owner.clone(), user));
+async fn whoami(api: &Api) -> Result<Identity, Error> {
+    api.get(&["account", "whoami"], &[]).await
+}
+
+/// One attempt to connect, with what was saved before it.
+struct Attempt<'a> {
+    account: &'a Account,
+    folder: &'a Path,
+    server: Server,
+    file: SessionFile,
+}
+
+impl Attempt<'_> {
+    /// The login from last time, if the config still asks for one like it.
+    async fn earlier(&self) -> Result<Option<Grant>, Error> {
+        let saved = self.file.get().filter(|saved| saved.homeserver == self.account.homeserver);
+        let Some(Saved {
+            login: Some((name, token)),
+            user,
+            device,
+            refresh_token,
+            oauth_client,
+            ..
+        }) = saved
+        else {
+            return Ok(None);
+        };
+        let origin = match (oauth_client, &self.account.password) {
+            (Some(client), _) if self.account.oauth => Origin::OAuth(client),
+            (None, Some((wanted, _))) if *wanted == name => Origin::Password(name),
+            _ => return Ok(None),
+        };
+        let refresh_token = refresh_token.map(|token| token.expose().to_owned());
+        let tokens = SessionTokens { refresh_token, ..only(&token) };
+        match device {
+            Some(_) => Ok(Some(Grant { user, device, tokens, origin })),
+            // The first release did not note the device.
+            None => self.server.identify(tokens, origin).await.map(Some),
         }
-        let saved = Saved {
-            homeserver: account.homeserver.clone(),
-            url: api.base.to_string(),
-            user: user.clone(),
-            login,
-        };
-        write_private(&file, &serde_json::to_vec(&saved).unwrap_or_default())
-            .map_err(|cause| LoginError::Save(file.clone(), cause))?;
-        let crypto = match identity.device_id {
-            Some(device) => {
-                let keys =
-                    folder.join(format!("keys-{:.8}", Digest::of(device.as_str()).to_string()));
-                Crypto::open(&api, &user, &device, &keys).await?
-            }
-            None => None,
-        };
-        Ok(Session { api, user, crypto, slowness: Slowness::default() })
-    };
+    }
 
-    let tokens = earlier.iter().map(|login| (&login.1, Some(login.clone())));
-    for (token, login) in tokens.chain(account.access_token.iter().map(|token| (token, None))) {
-        let api = anonymous.with_token(token);
-        if let Some(identity) = api.identity().await? {
-            let session = open(api, identity, login).await?;
-            // With a password, a device without keys is replaced by a new one.
-            if session.crypto.is_some() || account.password.is_none() {
+    fn save(&self, grant: &Grant) -> Result<(), LoginError> {
+        let earlier = self.file.get();
+        if let Some(owner) = earlier.as_ref().map(|it| &it.user).filter(|it| **it != grant.user) {
+            return Err(LoginError::OtherAccount(owner.clone(), grant.user.clone()));
+        }
+        let (name, oauth_client) = match grant.origin.clone() {
+            Origin::Config => (None, None),
+            Origin::Password(name) => (Some(name), None),
+            Origin::OAuth(client) => (Some(String::new()), Some(client)),
+        };
+        self.file.set(Saved {
+            homeserver: self.account.homeserver.clone(),
+            url: self.server.url().to_string(),
+            user: grant.user.clone(),
+            login: name.map(|name| (name, Secret::new(&grant.tokens.access_token))),
+            device: grant.device.clone(),
+            refresh_token: grant.tokens.refresh_token.as_ref().map(Secret::new),
+            oauth_client,
+            making_recovery: earlier.as_ref().is_some_and(|it| it.making_recovery),
+            recovery_key: earlier.and_then(|it| it.recovery_key),
+        })
+    }
+
+    async fn open(&self, grant: Grant) -> Result<Session, LoginError> {
+        self.save(&grant)?;
+        let keys = Keys::open(self.folder, grant.device.as_deref()).await;
+        let is_oauth = matches!(grant.origin, Origin::OAuth(_));
+        let client =
+            build(keys.attach(self.server.builder(is_oauth)).handle_refresh_tokens()).await?;
+        save_refreshed_tokens(&client, self.file.clone());
+        let device_id = grant.device.unwrap_or_else(|| "NONE".into());
+        let (meta, tokens) = (SessionMeta { user_id: grant.user.clone(), device_id }, grant.tokens);
+        let session: AuthSession = match grant.origin {
+            Origin::OAuth(id) => {
+                OAuthSession { client_id: ClientId::new(id), user: UserSession { meta, tokens } }
+                    .into()
+            }
+            _ => MatrixSession { meta, tokens }.into(),
+        };
+        Box::pin(client.restore_session(session)).await.map_err(Error::from)?;
+        let api =
+            Api { credentials: Credentials::Session(client.clone()), ..self.server.api.clone() };
+        whoami(&api).await?;
+        let crypto = Crypto::start(&api, &client, keys, self.file.clone()).await?;
+        Ok(Session { api, user: grant.user, client, crypto, first_sync: FirstSync::default() })
+    }
+
+    /// Tries the login from last time, then the configured token, then the password.
+    async fn connect(&self) -> Result<Session, LoginError> {
+        let Account { password, access_token, oauth, .. } = self.account;
+        let (mut is_soft, last_device) = (false, self.file.get().and_then(|saved| saved.device));
+        let earlier = async { self.open_any(self.earlier().await?).await };
+        let configured = async {
+            let Some(token) = access_token else { return Ok(None) };
+            self.open_any(Some(self.server.identify(only(token), Origin::Config).await?)).await
+        };
+        let attempts: [futures_util::future::LocalBoxFuture<_>; 2] =
+            [Box::pin(earlier), Box::pin(configured)];
+        for attempt in attempts {
+            match attempt.await {
+                // With a password, a device without keys is replaced by a new one.
+                Ok(Some(session)) if session.crypto.is_some() || password.is_none() => {
+                    return Ok(session);
+                }
+                Ok(_) => {}
+                Err(LoginError::Request(Error::Unauthorized { soft })) => is_soft |= soft,
+                Err(cause) => return Err(cause),
+            }
+        }
+        let password = password.as_ref().ok_or(if *oauth {
+            LoginError::NoGrant
+        } else {
+            LoginError::Token
+        })?;
+        let device = match last_device {
+            None if is_soft => keys::last_device(self.folder).await,
+            known => known.filter(|_| is_soft),
+        };
+        if let Some(device) = device {
+            info!(%device, "the login has expired; logging in to the same device");
+            let session = self.open(self.server.log_in(password, Some(&device)).await?).await?;
+            if session.crypto.is_some() {
                 return Ok(session);
             }
         }
+        self.open(self.server.log_in(password, None).await?).await
     }
-    let (name, password) = account.password.as_ref().ok_or(LoginError::Token)?;
-    let (api, identity) = anonymous.log_in(name, password).await?;
-    let login = api.token.clone().map(|token| (name.clone(), token));
-    open(api, identity, login).await
+
+    async fn open_any(&self, grant: Option<Grant>) -> Result<Option<Session>, LoginError> {
+        match grant {
+            Some(grant) => self.open(grant).await.map(Some),
+            None => Ok(None),
+        }
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+fn save_refreshed_tokens(client: &Client, file: SessionFile) {
+    let save = move |client: Client| {
+        let Some(tokens) = client.session_tokens() else { return Ok(()) };
+        let saved = file.update(|saved| {
+            saved
+                .login
+                .iter_mut()
+                .for_each(|(_, token)| *token = Secret::new(&tokens.access_token));
+            saved.refresh_token = tokens.refresh_token.map(Secret::new);
+        });
+        Ok(saved.inspect_err(|cause| warn!("{cause}"))?)
+    };
+    // Tokens are reloaded only where several processes share them.
+    let reload = |client: Client| Ok(client.session_tokens().ok_or("not logged in")?);
+    let _ = client.set_session_callbacks(Box::new(reload), Box::new(save));
+}
 
-    #[test]
-    fn an_address_is_taken_as_people_write_it() {
-        for (typed, url, discover) in [
-            ("https://matrix.example.org/", "https://matrix.example.org/", false),
-            ("HTTP://example.org/base/_matrix/client/", "http://example.org/base", false),
-            ("example.org/", "https://example.org/", true),
-            ("bücher.example", "https://xn--bcher-kva.example/", true),
-            ("localhost:8008", "http://localhost:8008/", true),
-        ] {
-            assert_eq!(address(typed), Some((Url::parse(url).unwrap(), discover)));
-        }
-        assert_eq!(address("@bot:example.org"), None);
-    }
+pub async fn connect(account: &Account, folder: &Path) -> Result<Session, LoginError> {
+    let file = SessionFile::open(folder);
+    let here = file.get().filter(|saved| saved.homeserver == account.homeserver);
+    let server = Server::reach(account, here.as_ref().map(|saved| saved.url.as_str())).await?;
+    Box::pin(Attempt { account, folder, server, file }.connect()).await
+}
+
+/// Makes a login that has just been granted the data folder's.
+pub async fn adopt(
+    account: &Account,
+    folder: &Path,
+    server: Server,
+    grant: Grant,
+) -> Result<Session, LoginError> {
+    Box::pin(Attempt { account, folder, server, file: SessionFile::open(folder) }.open(grant)).await
 }

@@ -20,11 +20,10 @@ pub fn events_in(json: &[u8]) -> Result<impl Iterator<Item = Event>, serde_json:
     Ok(raw.into_iter().filter_map(|event| Event::parse(event.get())))
 }
 
-/// A step back through a room's history.
+/// A step through a room's history.
 pub struct Page {
-    /// Newest first.
     pub events: Vec<Event>,
-    /// Where to go on, unless this is the end.
+    /// Where to go on, unless this is the end. An empty page need not be.
     pub next: Option<String>,
 }
 
@@ -82,17 +81,29 @@ impl Api {
         Ok(raw.and_then(|raw| Event::parse(raw.get())))
     }
 
-    /// Pages backwards from `from`, or from the newest event, and no further than `to`.
+    /// Pages backwards from `from`, or from the newest event.
     pub async fn history(
         &self,
         room: &RoomId,
         from: Option<&str>,
-        to: Option<&str>,
         filter: &Value,
     ) -> Result<Page, Error> {
-        let filter = filter.to_string();
-        let mut query = vec![("dir", "b"), ("limit", "200"), ("filter", &filter)];
-        query.extend(from.map(|from| ("from", from)).into_iter().chain(to.map(|to| ("to", to))));
+        self.page(room, from, &[("dir", "b"), ("filter", &filter.to_string())]).await
+    }
+
+    /// Pages forwards from a sync's token. Not every server stops at `to`.
+    pub async fn events_after(&self, room: &RoomId, from: &str, to: &str) -> Result<Page, Error> {
+        self.page(room, Some(from), &[("dir", "f"), ("to", to)]).await
+    }
+
+    async fn page(
+        &self,
+        room: &RoomId,
+        from: Option<&str>,
+        query: &[(&str, &str)],
+    ) -> Result<Page, Error> {
+        let mut query = [query, &[("limit", "200")]].concat();
+        query.extend(from.map(|from| ("from", from)));
         let reply: Object = self.get(&["rooms", room.as_str(), "messages"], &query).await?;
         Ok(Page {
             events: events_in(reply.raw("chunk").unwrap_or_default().as_bytes())?.collect(),
@@ -125,7 +136,18 @@ impl Api {
     }
 
     pub async fn joined_rooms(&self) -> Result<Vec<OwnedRoomId>, Error> {
-        Ok(self.get::<Object>(&["joined_rooms"], &[]).await?.items("joined_rooms"))
+        let reply: Object = self.get(&["joined_rooms"], &[]).await?;
+        // A reply without the list would read as the loss of every room.
+        serde_json::from_str::<Vec<&RawValue>>(reply.raw("joined_rooms").unwrap_or_default())?;
+        Ok(reply.items("joined_rooms"))
+    }
+
+    /// Whether there is such a user. A server may refuse to say.
+    pub async fn has_profile(&self, user: &UserId) -> Result<bool, Error> {
+        match self.get::<Object>(&["profile", user.as_str()], &[]).await {
+            Err(cause) if cause.has_status(404) => Ok(false),
+            other => other.map(|_| true),
+        }
     }
 
     /// Synapse's abuse reports, newest first, and the offset of the next page.

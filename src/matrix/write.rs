@@ -1,7 +1,7 @@
 //! Every kind of write, and the request that makes it.
 
 use reqwest::Method;
-use ruma::{OwnedRoomId, RoomId};
+use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 use serde_json::{Value, json};
 
 use super::{Error, Session};
@@ -43,7 +43,8 @@ pub enum Write {
         kind: Speech,
         content: Object,
         txn: String,
-        encrypted: bool,
+        /// `None` to ask the homeserver.
+        encrypted: Option<bool>,
     },
 
     /// Returns what an `m.file` message needs to point at the upload.
@@ -52,6 +53,7 @@ pub enum Write {
         mime: &'static str,
         encrypted: bool,
     },
+    Invite(OwnedRoomId, OwnedUserId),
     Join(RoomRef),
     Leave(OwnedRoomId),
     CreateRoom(Value),
@@ -102,13 +104,21 @@ impl Write {
             Self::Rule { room, slot, content } => {
                 state(room, &slot.event_type(), &slot.key, content)
             }
-            Self::Send { room, kind, content, txn, encrypted: true } => {
-                let event = crypto()?.send(room, kind.event_type(), content, txn).await?;
-                return Ok(Object::from(&json!({"event_id": event})));
+            Self::Send { room, kind: speech, content, txn, encrypted } => {
+                let is_encrypted = match encrypted {
+                    Some(known) => *known,
+                    None => api.state_content(room, kind::ENCRYPTION, "").await?.is_some(),
+                };
+                if is_encrypted {
+                    let event = crypto()?.send(room, speech.event_type(), content, txn).await?;
+                    return Ok(Object::from(&json!({"event_id": event})));
+                }
+                let path = ["rooms", room.as_str(), "send", speech.event_type(), txn];
+                api.client(Method::PUT, &path, &[]).json(content)
             }
-            Self::Send { room, kind, content, txn, .. } => api
-                .client(Method::PUT, &["rooms", room.as_str(), "send", kind.event_type(), txn], &[])
-                .json(content),
+            Self::Invite(room, user) => api
+                .client(Method::POST, &["rooms", room.as_str(), "invite"], &[])
+                .json(&json!({"user_id": user})),
             Self::Upload { bytes, encrypted: true, .. } => {
                 return Ok(Object::from(&json!({"file": crypto()?.upload(bytes).await?})));
             }

@@ -16,6 +16,9 @@ use crate::event::Object;
 use crate::monitor::Monitor;
 use crate::time::{MINUTE, Timestamp};
 
+/// How often one write asks whether a lock or suspension has ended.
+const RESTRICTED_PAUSE: Duration = Duration::from_secs(10);
+
 /// The homeserver's answer to a write that succeeded.
 #[derive(Debug)]
 pub struct Done(pub Object);
@@ -96,8 +99,16 @@ impl Writer {
             let sent = tokio::time::Instant::now();
             let result = Box::pin(write.send(&self.session)).await;
             self.monitor.count_write(result.as_ref().err());
-            if matches!(result, Err(Error::Unauthorized)) {
+            if result.as_ref().is_err_and(Error::is_unauthorized) {
                 self.rejected.notify_one();
+            }
+            if let Err(Error::Restricted(restriction)) = &result {
+                self.monitor.note_restriction(*restriction);
+                if ticket.is_none() {
+                    return result.map(|_| None);
+                }
+                self.gate.pause(RESTRICTED_PAUSE);
+                continue;
             }
             if let Err(Error::RateLimited(asked)) = &result {
                 self.limited.set(Some((
@@ -137,7 +148,7 @@ impl Writer {
     fn is_harmless(&self, write: &Write) -> bool {
         let management = self.management.get();
         match write {
-            Write::Send { room, .. } => management == Some(room),
+            Write::Send { room, .. } | Write::Invite(room, _) => management == Some(room),
             Write::CreateRoom(_) => management.is_none(),
             Write::Join(_) | Write::Upload { .. } | Write::AccountData { .. } => true,
             Write::Act(_) | Write::Acl { .. } | Write::Rule { .. } | Write::Leave(_) => false,

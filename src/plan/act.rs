@@ -28,6 +28,8 @@ pub enum Cause {
     Order(OwnedUserId),
     /// This person's ban in the room, for a reason that calls for redaction.
     Ban(OwnedUserId),
+    /// The config names them as `manager`.
+    Config,
     /// The room lost a ban in a state reset.
     Reset,
     /// The cause of an earlier act has gone, or its time is up.
@@ -57,7 +59,7 @@ impl Cause {
             Self::Gate => gate::may_kick(world, room, user),
             Self::Ban(_) | Self::Unrecorded => is_banned(),
             Self::Reset => true,
-            Self::Ended => false,
+            Self::Ended | Self::Config => false,
         }
     }
 }

@@ -20,6 +20,9 @@ pub struct Leak {
     pub from: Host,
     /// The allowed servers' events that name it as a parent, in order of arrival.
     pub carriers: Vec<(Host, OwnedEventId)>,
+    /// The homeserver did not say which events build on which. Only Synapse does.
+    #[serde(default)]
+    pub untraceable: bool,
 }
 
 /// Finds leaks in a room's events, given oldest first in the federation format. `acl` is the
@@ -39,6 +42,7 @@ pub fn find(
         .iter()
         .map(|event| event.is_state(kind::ACL).then(|| Acl::parse(&event.content)))
         .collect();
+    let untraceable = events.iter().all(|event| event.prev_events.is_empty());
     let mut leaks: Vec<(usize, Leak)> = Vec::new();
     for host in senders.iter().filter(|host| !acl.allows(host)) {
         let mut denied_since = denied_at_start(host).then_some(Timestamp(0));
@@ -64,7 +68,10 @@ pub fn find(
             let late = arrived.since(since) > IN_FLIGHT && event.sent > since + IN_FLIGHT;
             if since == Timestamp(0) || after_acl.contains(&*event.id) || late {
                 let carriers = carriers(&events[index..], acl);
-                leaks.push((index, Leak { event: event.id.clone(), from: host.clone(), carriers }));
+                leaks.push((
+                    index,
+                    Leak { event: event.id.clone(), from: host.clone(), carriers, untraceable },
+                ));
             }
         }
     }

@@ -26,6 +26,8 @@ pub struct Ledger {
     pub rival: Option<Rival>,
     /// The size limit, if the homeserver has shown it to be lower than usual.
     pub max_bytes: Option<usize>,
+    /// The homeserver has refused an ACL with values of the wrong type.
+    pub is_strict: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -77,6 +77,14 @@ fn with_level(mut content: Object, user: &UserId, level: Option<i64>) -> Deed {
     Deed::Level { user: user.to_owned(), level, content }
 }
 
+/// Makes the config's `manager` an admin of the management room. `levels` are as just read.
+pub fn appoint(world: &World, manager: &UserId, levels: Object) -> Option<Act> {
+    let room = world.rooms.get(world.management.as_ref()?)?;
+    let level = room.power.level(&world.me).min(100);
+    let is_below = room.power.level(manager) < level;
+    is_below.then(|| Act::new(&room.id, with_level(levels, manager, Some(level)), Cause::Config))
+}
+
 /// A moderator's order to give a user a power level.
 pub struct Promotion<'a> {
     pub user: &'a UserId,

@@ -94,6 +94,7 @@ pub(super) fn plan(world: &World, room: &Room) -> ServerPlan {
         .or(current)
         .cloned()
         .unwrap_or_else(|| Arc::new(first_acl(world, room)));
+    let base = ledger.is_strict.then(|| base.without_strays()).flatten().map_or(base, Arc::new);
     let owned = draft.and_then(|draft| draft.owned.as_ref()).unwrap_or(&ledger.owned);
     let max_bytes = ledger.max_bytes.unwrap_or(MAX_CONTENT_BYTES);
     let merged = if world.manages_acl(&room.id) {

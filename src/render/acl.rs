@@ -1,7 +1,7 @@
 //! A room's ACL, and the servers that leak past it.
 
 use super::{Line, Message, count, event, few, name, room, say, status};
-use crate::plan::leak::Suspect;
+use crate::plan::leak::{Leak, Suspect};
 use crate::plan::{ServerPlan, World};
 use crate::room::{Ability, Room};
 
@@ -47,7 +47,7 @@ pub fn overview(world: &World, state: &Room, plan: Option<&ServerPlan>) -> Messa
         )
 }
 
-pub fn leaks(world: &World, state: &Room, leaked: usize, suspects: &[Suspect]) -> Message {
+pub fn leaks(world: &World, state: &Room, leaked: &[Leak], suspects: &[Suspect]) -> Message {
     let item = |suspect: &Suspect| {
         let (leak, carrier) = &suspect.evidence;
         let members = count(state.members.present_on(&suspect.host).count(), "member");
@@ -67,10 +67,16 @@ pub fn leaks(world: &World, state: &Room, leaked: usize, suspects: &[Suspect]) -
     };
     let headline = say!(
         "{} from denied servers got past the ACL of {}.",
-        count(leaked, "event"),
+        count(leaked.len(), "event"),
         room(world, &state.id)
     );
+    let no_suspect = match leaked.iter().any(|leak| leak.untraceable) {
+        true => say!(
+            "The bot's homeserver does not say which events build on which, so it cannot tell who let them in."
+        ),
+        false => say!("No other server has built on them yet, so there is no suspect."),
+    };
     Message::from(headline)
-        .lines(suspects.is_empty().then(|| say!("No other server has built on them yet, so there is no suspect.")))
+        .lines(suspects.is_empty().then_some(no_suspect))
         .section(say!("Suspects, likeliest first. This is evidence, not proof: honest servers build on a leak too, later."), suspects.iter().map(item))
 }

@@ -97,6 +97,7 @@ pub fn cause(world: &World, cause: &Cause) -> Line {
         Cause::Gate => say!("by the room's gate"),
         Cause::Order(by) => say!("on the order of {}", by),
         Cause::Ban(by) => say!("for the reason of a ban by {}", by),
+        Cause::Config => say!("as the config names them as manager"),
         Cause::Reset => say!("as the room had lost the ban"),
         Cause::Ended => say!("as its cause had ended"),
         Cause::Unrecorded => say!("for a ban from before an upgrade"),

@@ -10,6 +10,7 @@ use crate::plan::World;
 use crate::plan::act::Cause;
 use crate::policy::ListId;
 use crate::problem::missing_powers;
+use crate::time::Timestamp;
 
 pub fn started(
     world: &World,
@@ -47,6 +48,37 @@ pub fn unread(world: &World, rooms: &[OwnedRoomId]) -> Line {
     say!(
         "⚠️ This leaves out what the bot could not read yet: {}. It keeps trying.",
         few(rooms.iter().map(|id| room(world, id)))
+    )
+}
+
+pub fn manager_invited(
+    manager: &UserId,
+    others: &std::collections::BTreeSet<OwnedUserId>,
+    is_admin: bool,
+) -> Line {
+    let others = (!others.is_empty()).then(|| {
+        say!(
+            "Also in this room: {}. Remove whoever should no longer command the bot.",
+            few(others.iter().map(Line::code))
+        )
+    });
+    say!("Invited {}, whom the config names as `manager`.", manager)
+        .then(if is_admin { Line::default() } else { say!("They could not be made its admin.") })
+        .then(others.unwrap_or_default())
+}
+
+pub fn was_restricted(how: &str, since: Timestamp) -> Line {
+    say!(
+        "⚠️ The bot's account was {} from {} until now, and could protect nothing. It is catching up.",
+        how,
+        since
+    )
+}
+
+pub fn strays_dropped(world: &World, id: &RoomId) -> Line {
+    say!(
+        "The homeserver refused the ACL of {}, which has values of the wrong type. They have no effect, so the bot is leaving them out.",
+        room(world, id)
     )
 }
 

@@ -136,7 +136,7 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
         }
         Problem::NoKeys => {
             say!(
-                "The encryption keys of this login are not in the data folder, so the bot cannot read or write in encrypted rooms. Bans and ACLs still work. Give it a new access token, or a user and password."
+                "The encryption keys of this login are not in the data folder, so the bot cannot read or write in encrypted rooms. Bans and ACLs still work. Give it a new access token, or a user and password, or run `svalinn login`."
             )
         }
         Problem::CrossSigning(cause) => say!("The bot's device could not be verified: {}.", cause),
@@ -163,9 +163,12 @@ pub fn advice(world: &World, advice: &Advice) -> Line {
                 world.me
             )
         }
-        Advice::Unverified => say!(
-            "The bot's device is not verified, so some clients withhold keys from it. Set `recovery_key` in the config."
-        ),
+        Advice::Unverified { has_recovery } => {
+            say!("The bot's device is not verified, so some clients withhold keys from it.").then(match has_recovery {
+                true => say!("Put the account's recovery key in `recovery_key` in the config."),
+                false => say!("Its account has no recovery set up. Log in to it with a client, set up recovery there, resetting its identity if need be, and put that key in `recovery_key`."),
+            })
+        }
         Advice::Power(id, shortfalls) => {
             say!("{}: {}", room(world, id), promote(world, shortfalls))
         }

@@ -8,7 +8,7 @@ use super::*;
 use crate::acl::Diff;
 use crate::event::kind;
 use crate::outcome::{Failure, Outcome, WhyNot};
-use crate::plan::leak::Suspect;
+use crate::plan::leak::{Leak, Suspect};
 use crate::plan::preview::Preview;
 use crate::plan::sanction::Sanction;
 use crate::plan::{Finding, Focus};
@@ -189,7 +189,13 @@ fn raids_leaks_and_reports() {
         later: 0,
         evidence: (event.clone(), event.clone()),
     };
-    check("leaks", acl::leaks(world, room, 3, &[suspect]));
+    let leak = Leak {
+        event: event.clone(),
+        from: host("spam.example"),
+        carriers: Vec::new(),
+        untraceable: false,
+    };
+    check("leaks", acl::leaks(world, room, &vec![leak; 3], &[suspect]));
     let reports = [(user("@member:b.example"), "<i>rude</i>".to_owned())];
     check(
         "report_card",

@@ -1,5 +1,6 @@
 //! Claims the data folder and opens the database in it.
 
+use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -62,8 +63,53 @@ pub fn open_database(folder: &Path) -> Result<(sled::Db, Option<PathBuf>), Store
         }
     };
     db.insert(SENTINEL, "").and_then(|_| db.flush()).map_err(|cause| unwritable(cause.into()))?;
+    for made in [path.join("conf"), path.join("db"), path] {
+        sync_path(&made).map_err(unwritable)?;
+    }
     write_private(&format, format!("{FORMAT}\n").as_bytes()).map_err(unwritable)?;
     Ok((db, moved))
+}
+
+/// Takes what sled has flushed all the way to the disk. sled itself only hands its log to the
+/// device, and does nothing for the files that it puts large values in.
+#[derive(Debug)]
+pub struct Syncer {
+    database: PathBuf,
+    /// Those files never change, so each needs it once.
+    synced: HashSet<PathBuf>,
+}
+
+impl Syncer {
+    pub fn new(folder: &Path) -> Self {
+        Self { database: folder.join("db"), synced: HashSet::new() }
+    }
+
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.sync_with(sync_path)
+    }
+
+    pub(super) fn sync_with(
+        &mut self,
+        mut sync: impl FnMut(&Path) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (blobs, log) = (self.database.join("blobs"), self.database.join("db"));
+        let present: HashSet<PathBuf> =
+            fs::read_dir(&blobs)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
+        // The log goes last, as it points at the rest.
+        let new = present.difference(&self.synced);
+        for path in new.chain((present != self.synced).then_some(&blobs)).chain([&log]) {
+            match sync(path) {
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound && *path != log => {}
+                result => result?,
+            }
+        }
+        self.synced = present;
+        Ok(())
+    }
+}
+
+fn sync_path(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
 }
 
 /// Comes before any verdict of damage, so that a full disk is never mistaken for it.
@@ -101,9 +147,12 @@ pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
 /// Replaces a file in one step, readable by its owner only.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    let mut draft = tempfile::NamedTempFile::new_in(folder.unwrap_or(Path::new(".")))?;
+    let folder = folder.unwrap_or(Path::new("."));
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
     draft.write_all(bytes)?;
     draft.as_file().sync_all()?;
     draft.persist(path)?;
+    // A folder that may be written to and not read cannot be synced, and the file is there.
+    let _ = sync_path(folder);
     Ok(())
 }

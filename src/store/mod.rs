@@ -7,6 +7,7 @@ mod rooms;
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub use folder::{StoreError, check_writable, set_aside, write_private};
 pub use rooms::{AclVersion, RoomRecord};
@@ -81,7 +82,7 @@ pub struct Store {
     /// How many changes have been made, and how many of them are known to be on disk.
     changes: Cell<u64>,
     flushed: Cell<u64>,
-    flushing: tokio::sync::Mutex<()>,
+    flushing: Arc<tokio::sync::Mutex<folder::Syncer>>,
     /// Where a damaged database was moved to when this one was opened.
     pub set_aside: Option<PathBuf>,
     _lock: std::fs::File,
@@ -98,7 +99,7 @@ impl Store {
             blobs: RefCell::default(),
             changes: Cell::default(),
             flushed: Cell::default(),
-            flushing: Default::default(),
+            flushing: Arc::new(folder::Syncer::new(folder).into()),
             set_aside,
             _lock: lock,
         })
@@ -220,19 +221,20 @@ impl Store {
 
     /// Costs nothing if a flush since the mark has covered it.
     pub async fn flush_to(&self, Mark(needed): Mark) {
-        if self.flushed.get() >= needed {
+        if self.flushed.get() >= needed || self.fault().is_some() {
             return;
         }
-        let _turn = self.flushing.lock().await;
+        let turn = self.flushing.clone().lock_owned();
+        let Ok(mut syncer) = tokio::time::timeout(FLUSH_WITHIN, turn).await else { return };
+
         if self.flushed.get() >= needed {
             return;
         }
         let covered = self.changes.get();
         let Some(db) = self.fault().is_none().then(|| self.db.clone()) else { return };
-        match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(move || db.flush()))
-            .await
-        {
-            Ok(Ok(Ok(_))) => self.flushed.set(covered),
+        let flush = move || db.flush().map_err(std::io::Error::from).and_then(|_| syncer.sync());
+        match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(flush)).await {
+            Ok(Ok(Ok(()))) => self.flushed.update(|flushed| flushed.max(covered)),
             Ok(Ok(Err(cause))) => self.fail(&cause),
             Ok(Err(_)) | Err(_) => self.fail(&"a write to it never finished"),
         }

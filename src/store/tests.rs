@@ -69,3 +69,28 @@ fn a_damaged_database_is_set_aside() {
         assert_eq!(store.get(Table::Meta, "key"), Some(1));
     }
 }
+
+#[tokio::test]
+async fn a_flush_syncs_each_file_of_a_large_value_once_and_before_the_log() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    store.put(Table::Blobs, "large", &"x".repeat(60_000));
+    store.flush().await;
+    let blobs = fs::read_dir(folder.path().join("db/blobs")).unwrap().count();
+    let synced = |syncer: &mut folder::Syncer| {
+        let mut paths = Vec::new();
+        let note = |path: &Path| {
+            paths.push(path.strip_prefix(folder.path()).unwrap().to_owned());
+            Ok(())
+        };
+        syncer.sync_with(note).unwrap();
+        paths
+    };
+    let afresh = synced(&mut folder::Syncer::new(folder.path()));
+    assert!(
+        blobs > 0
+            && afresh.len() == blobs + 2
+            && afresh[blobs..] == ["db/blobs", "db/db"].map(PathBuf::from)
+    );
+    assert_eq!(synced(&mut *store.flushing.lock().await), [PathBuf::from("db/db")]);
+}

@@ -10,14 +10,14 @@ use tokio::runtime::Runtime;
 
 use crate::world::*;
 
-struct Device {
+pub struct Device {
     client: Option<Client>,
     runtime: Runtime,
     seen: Vec<Value>,
 }
 
 impl Device {
-    fn new(user: &User) -> Self {
+    pub fn new(user: &User) -> Self {
         let runtime = Runtime::new().unwrap();
         let client = runtime.block_on(async {
             let client = Client::builder().homeserver_url(&user.url).build().await.unwrap();
@@ -51,7 +51,13 @@ impl Device {
         );
     }
 
-    fn say(&mut self, room: &str, body: &str) -> String {
+    pub fn make_identity(&self) {
+        self.runtime
+            .block_on(Box::pin(self.client().encryption().bootstrap_cross_signing(None)))
+            .unwrap();
+    }
+
+    pub fn say(&mut self, room: &str, body: &str) -> String {
         self.sync();
         let room = self.client().get_room(<&RoomId>::try_from(room).unwrap()).unwrap();
         let sent = room.send_raw(MESSAGE, json!({"msgtype": "m.text", "body": body})).into_future();
@@ -60,7 +66,7 @@ impl Device {
 
     /// Waits for an encrypted message with these words that this device can read.
     #[track_caller]
-    fn hear(&mut self, words: &str) -> Value {
+    pub fn hear(&mut self, words: &str) -> Value {
         wait_for(words, || {
             self.sync();
             self.seen.iter().find(|event| text(&event["content"]["body"]).contains(words)).cloned()
@@ -75,7 +81,7 @@ impl Drop for Device {
     }
 }
 
-fn encrypt(w: &World, room: &str) {
+pub fn encrypt(w: &World, room: &str) {
     w.moderator.put_state(
         room,
         "m.room.encryption",
@@ -129,10 +135,10 @@ fn encrypted_rooms_work_across_restarts() {
 fn a_recovery_key_verifies_the_bots_device() {
     let mut w = World::new();
     let earlier = Device::new(&w.bot);
-    let key = earlier.runtime.block_on(Box::pin(async {
-        earlier.client().encryption().bootstrap_cross_signing(None).await.unwrap();
-        earlier.client().encryption().recovery().enable().await.unwrap()
-    }));
+    earlier.make_identity();
+    let recovery = earlier.client().encryption().recovery();
+    let key = earlier.runtime.block_on(recovery.enable().into_future()).unwrap();
+    drop(recovery);
     w.start();
     wait_until("the advice", || w.command("doctor").body.contains("not verified"));
     assert_eq!(signed_devices(&w), 1);

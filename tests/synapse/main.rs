@@ -1,6 +1,8 @@
 //! The built bot, tested from outside against real Synapse servers.
 
+mod habits;
 mod lab;
+mod oauth_service;
 mod proxy;
 mod world;
 
@@ -14,8 +16,11 @@ mod enforcement;
 mod faults;
 mod federation;
 mod guards;
+mod homeservers;
+mod init;
 mod innocents;
 mod lists;
+mod logins;
 mod members;
 mod moving_over;
 mod operating;

@@ -1,9 +1,6 @@
 //! Monitoring, `init`, backups, and the commands that need no network.
 
 use std::fs;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::process::Stdio;
 
 use serde_json::{Value, json};
 
@@ -42,31 +39,6 @@ fn health_readiness_metrics_and_json_logs_tell_the_truth() {
             .lines()
             .all(|line| serde_json::from_str::<Value>(line).unwrap()["level"].is_string())
     );
-}
-
-#[test]
-fn init_checks_the_login_and_writes_a_private_config_that_runs() {
-    let mut w = World::new();
-    let (file, start) = (w.path("made.toml"), format!("{}\n{}\n", w.bot.url, w.bot.id));
-    let init = |password: &str| {
-        let mut asking = svalinn()
-            .args(["init", "--config"])
-            .arg(&file)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let _ = writeln!(asking.stdin.take().unwrap(), "{start}{password}\n{}", w.management);
-        asking.wait_with_output().unwrap()
-    };
-    assert!(printed(&init("wrong")).contains("check user and password") && !file.exists());
-    assert!(init(PASSWORD).status.success());
-    assert!(printed(&init(PASSWORD)).contains("exists already"));
-    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
-    w.spawn(svalinn().args(["run", "--config"]).arg(&file));
-    w.await_log("running");
-    w.command("status").has("Protecting 0 rooms");
 }
 
 #[test]
@@ -156,14 +128,7 @@ fn what_format_1_stored_opens_whole() {
         .unwrap()
         .iter()
         .for_each(|(kind, content)| w.bot.put_account_data(kind, content.clone()));
-    assert!(
-        std::process::Command::new("cp")
-            .args(["-R", &format!("{fixture}/data")])
-            .arg(w.folder.path())
-            .status()
-            .unwrap()
-            .success()
-    );
+    w.copy_data_from(fixture);
     w.start();
 
     // Its rooms and lists are on a server that is long gone, so these come from the store alone.

@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
+use reqwest::Url;
 use serde_json::Value;
 
 use crate::lab::http;
@@ -14,12 +15,29 @@ pub struct Request {
     pub method: String,
     /// With its query.
     pub path: String,
+    pub token: Option<String>,
+    /// A form arrives as an object.
     pub body: Value,
 }
 
 impl Request {
     pub fn is(&self, method: &str, part: &str) -> bool {
         self.method == method && self.path.contains(part)
+    }
+
+    fn url(&self) -> Url {
+        Url::parse(&format!("http://proxy{}", self.path)).unwrap()
+    }
+
+    pub fn query(&self, key: &str) -> Option<String> {
+        self.url().query_pairs().find(|(name, _)| name == key).map(|(_, value)| value.into_owned())
+    }
+
+    pub fn set_query(&mut self, key: &str, value: Option<&str>) {
+        let (old, mut new) = (self.url(), self.url());
+        let kept = old.query_pairs().filter(|(name, _)| name != key);
+        new.query_pairs_mut().clear().extend_pairs(kept).extend_pairs(value.map(|it| (key, it)));
+        self.path = format!("{}?{}", new.path(), new.query().unwrap_or_default());
     }
 }
 
@@ -35,6 +53,11 @@ pub enum Treat {
     /// Synapse handles it, and no answer arrives.
     LoseReply,
     Rewrite(Box<dyn FnOnce(&mut Value) + Send>),
+    /// Like `Answer`, with a body that is made on the spot.
+    Json(u16, Value),
+    Redirect(String),
+    /// Synapse gets this request in its place, and its answer is rewritten.
+    Instead(Request, Box<dyn FnOnce(&mut Value) + Send>),
 }
 
 /// Puts a proxy in front of the world's homeserver. Returns the requests that it has seen.
@@ -76,21 +99,43 @@ fn serve(mut stream: TcpStream, upstream: &str, treat: &dyn Fn(&Request) -> Trea
     let request = Request {
         method: start.next()?,
         path: start.next()?,
-        body: serde_json::from_slice(&body).unwrap_or_default(),
+        token: header("authorization").and_then(|it| it.strip_prefix("Bearer ")).map(str::to_owned),
+        body: match header("content-type") {
+            Some("application/x-www-form-urlencoded") => {
+                let form = Url::parse(&format!("http://proxy/?{}", String::from_utf8_lossy(&body)))
+                    .ok()?;
+                form.query_pairs().collect()
+            }
+            _ => serde_json::from_slice(&body).unwrap_or_default(),
+        },
     };
-    let forward = || {
-        let token = header("authorization").and_then(|value| value.strip_prefix("Bearer "));
-        http(&request.method, &format!("{upstream}{}", request.path), token, &request.body)
+    let send = |it: &Request| {
+        http(&it.method, &format!("{upstream}{}", it.path), it.token.as_deref(), &it.body)
     };
+    let forward = || send(&request);
     let as_sent = |reply: Result<Value, crate::lab::Refusal>| {
         reply.map_or_else(|no| (no.status, no.body), |body| (200, body.to_string()))
     };
-    let mut extra = "";
+    let rewritten = |request: &Request, rewrite: Box<dyn FnOnce(&mut Value) + Send>| {
+        as_sent(send(request).map(|mut body| {
+            rewrite(&mut body);
+            body
+        }))
+    };
+    let mut extra = String::new();
     let (status, body) = match treat(&request) {
         Treat::Pass => as_sent(forward()),
         Treat::Answer(status, headers, body) => {
-            extra = headers;
+            extra = headers.to_owned();
             (status, body.to_owned())
+        }
+        Treat::Json(status, body) => {
+            extra = "Content-Type: application/json\r\n".to_owned();
+            (status, body.to_string())
+        }
+        Treat::Redirect(to) => {
+            extra = format!("Location: {to}\r\n");
+            (301, String::new())
         }
         Treat::Reset => return None,
         Treat::Hang => return reader.read(&mut [0]).ok().map(drop),
@@ -99,10 +144,8 @@ fn serve(mut stream: TcpStream, upstream: &str, treat: &dyn Fn(&Request) -> Trea
             (status, body.chars().take(body.chars().count() / 2).collect())
         }
         Treat::LoseReply => return forward().ok().map(drop),
-        Treat::Rewrite(rewrite) => as_sent(forward().map(|mut body| {
-            rewrite(&mut body);
-            body
-        })),
+        Treat::Rewrite(rewrite) => rewritten(&request, rewrite),
+        Treat::Instead(other, rewrite) => rewritten(&other, rewrite),
     };
     write!(
         stream,

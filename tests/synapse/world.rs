@@ -185,6 +185,14 @@ impl World {
         self.folder.path().join(name)
     }
 
+    pub fn copy_data_from(&self, fixture: &str) {
+        let copied = Command::new("cp")
+            .args(["-R", &format!("{fixture}/data")])
+            .arg(self.folder.path())
+            .status();
+        assert!(copied.unwrap().success());
+    }
+
     pub fn write_config(&self) -> PathBuf {
         let keys = self.config.as_object().unwrap().iter().filter(|(_, value)| !value.is_null());
         fs::write(
