@@ -132,7 +132,7 @@ fn an_oauth_login_lasts(has_device_flow: bool) {
         !w.log().contains("secret-")
             && !fs::read_to_string(w.path(CONFIG)).unwrap().contains("secret-")
     );
-    w.stop();
+    assert!(!w.await_exit().success());
     Dialogue::begin(&w, "login", &[]).browse(&service).end(true, "Logged in as");
     run(&mut w);
     w.await_denied(&room, &["a.example", "b.example"]);
