@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::digest::Digest;
+use crate::values::digest::Digest;
 
 /// Each of `these`, and whether it is among `those`. Both are sorted, and mostly the same.
 pub(super) fn compare<'a>(

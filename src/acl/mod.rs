@@ -17,10 +17,10 @@ use serde::{Serialize, Serializer};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use crate::digest::Digest;
-use crate::event::Object;
-use crate::host::Host;
 use crate::policy::glob::{self, PatternSet};
+use crate::values::digest::Digest;
+use crate::values::event::Object;
+use crate::values::host::Host;
 
 const ALLOW: &str = "allow";
 const DENY: &str = "deny";

@@ -1,11 +1,11 @@
 //! One shared copy of equal ACLs, and of equal names in ACLs and member lists.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use super::Acl;
-use crate::digest::Digest;
-use crate::event::Object;
+use crate::values::digest::Digest;
+use crate::values::event::Object;
+use crate::values::map::{HashMap, HashSet};
 
 #[derive(Debug, Default)]
 pub struct Pool {

@@ -4,7 +4,7 @@ use ruma::events::room::server_acl::RoomServerAclEventContent;
 use serde_json::json;
 
 use super::*;
-use crate::testing::{acl, host, seeded};
+use crate::dev::testing::{acl, host, seeded};
 
 #[test]
 fn a_missing_allow_shuts_out_everyone() {

@@ -12,9 +12,10 @@ use serde_json::{Value, json};
 
 use super::{Failure, print};
 use crate::config::Config;
-use crate::input::read_text;
-use crate::matrix::{Priority, Session, Write, Writer, connect};
-use crate::monitor::Monitor;
+use crate::config::input::read_text;
+use crate::engine::Monitor;
+use crate::engine::act::Writer;
+use crate::matrix::{Session, Write, connect};
 use crate::settings::{mjolnir, shards};
 use crate::store::{Store, StoreError, Table, write_private};
 
@@ -96,7 +97,7 @@ pub async fn backup(config: &Config, file: Option<&Path>) -> Result<(), Failure>
 fn read(file: &Path) -> Result<Backup, String> {
     let text = read_text(file, MAX_BYTES)?;
     let not_one = |cause: serde_json::Error| format!("it is not a whole Svalinn backup ({cause})");
-    match serde_json::from_str::<crate::event::Object>(&text)
+    match serde_json::from_str::<crate::values::event::Object>(&text)
         .map_err(not_one)?
         .get::<u64>("svalinn_backup")
     {
@@ -139,7 +140,7 @@ pub async fn restore(config: &Config, file: &Path, force: bool) -> Result<(), Fa
     {
         let content = backup.account_data.get(&kind).cloned().unwrap_or_else(|| json!({}));
         writer
-            .write(Priority::Reply, Write::AccountData { kind, content })
+            .call(Write::AccountData { kind, content })
             .await
             .map_err(|cause| format!("{cause}; restore again with --force"))?;
     }

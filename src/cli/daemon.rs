@@ -12,9 +12,9 @@ use tracing_subscriber::EnvFilter;
 
 use super::Failure;
 use crate::config::{Config, Origin};
-use crate::engine::{self, Stop};
+use crate::engine::{self, Monitor, Stop};
 use crate::matrix::{Error, LoginError, connect};
-use crate::monitor::Monitor;
+
 use crate::store::Store;
 
 const PANIC_EXIT_CODE: i32 = 70;

@@ -8,8 +8,8 @@ use super::terminal::{ask, persist, say};
 use super::{Failure, login, print};
 use crate::config::{Account, Config, Origin, REQUEST_TIMEOUT, Secret};
 use crate::matrix::{Api, Grant, OAuth, Server, address};
-use crate::reference::Reference;
 use crate::store::write_private;
+use crate::values::reference::Reference;
 
 type Keys = Vec<(&'static str, toml::Value)>;
 
@@ -157,7 +157,7 @@ pub async fn init(path: &Path) -> Result<(), Failure> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{BOT, user};
+    use crate::dev::testing::{BOT, user};
 
     #[test]
     fn a_manager_or_room_is_taken_as_a_client_shows_it() {

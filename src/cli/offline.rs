@@ -9,16 +9,16 @@ use serde_json::json;
 use super::{Failure, print};
 use crate::acl::Pool;
 use crate::config::Config;
-use crate::event::{Event, Object};
-use crate::input::{read_list, read_text};
+use crate::config::input::{read_list, read_text};
+use crate::news::problem::missing_powers;
 use crate::plan::preview::{Effect, Preview};
 use crate::plan::{self, Finding, Focus, Limits, World};
 use crate::policy::file::Entries;
 use crate::policy::{Entity, Entry, List, ListId, Policy};
-use crate::problem::missing_powers;
 use crate::render::{self, Message, count, few, say};
 use crate::room::Room;
-use crate::time::Timestamp;
+use crate::values::event::{Event, Object};
+use crate::values::time::Timestamp;
 
 const MAX_STATE_BYTES: u64 = 512 << 20;
 

@@ -6,17 +6,18 @@ use std::time::Duration;
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
-use super::parse::Arguments;
-use super::{Outcome, Refusal, Reply, failed};
+use super::parse::ban_order::is_entity;
+use super::parse::usage::{Arguments, bare};
+use super::reply::{Outcome, Refusal, Reply, failed};
 use crate::engine::Bot;
-use crate::engine::prompts::Choice;
+use crate::engine::desk::Choice;
 use crate::matrix::Error;
 use crate::plan::act::Cause;
 use crate::plan::sanction::{Request, Sanction};
 use crate::policy::{Entity, Kind, ListId};
-use crate::reference::{Reference, RoomRef};
 use crate::render::{self, Line, Message, few, say};
-use crate::time::{DAY, Timestamp, parse_span};
+use crate::values::reference::{Reference, RoomRef};
+use crate::values::time::{DAY, Timestamp, parse_span};
 
 /// How far a command has got. Setting it marks the work as long.
 pub type Progress = Rc<RefCell<Option<Line>>>;
@@ -40,11 +41,6 @@ pub fn wrong(line: Line) -> Refusal {
     Refusal::Usage(line)
 }
 
-/// Without the full stop that a phone adds, or a list's comma. No name ends in either.
-pub fn bare(word: &str) -> &str {
-    word.trim_end_matches(['.', ','])
-}
-
 pub fn room_ref(word: &str) -> Result<RoomRef, Refusal> {
     RoomRef::parse(bare(word))
         .ok_or_else(|| wrong(say!("`{}` is not a room ID, alias or link.", word)))
@@ -65,7 +61,8 @@ pub fn span(word: &str) -> Result<Duration, Refusal> {
 }
 
 pub fn switch(word: &str) -> Result<bool, Refusal> {
-    crate::suggest::switch(word).ok_or_else(|| wrong(say!("`{}` is neither `on` nor `off`.", word)))
+    crate::values::suggest::switch(word)
+        .ok_or_else(|| wrong(say!("`{}` is neither `on` nor `off`.", word)))
 }
 
 impl Call {
@@ -257,7 +254,7 @@ impl Call {
     pub async fn named_entity(&mut self) -> Result<Entity, Refusal> {
         let kind = self.leading_kind();
         let word = self.word();
-        if kind.is_none() && !super::ban_order::is_entity(&word) {
+        if kind.is_none() && !is_entity(&word) {
             return Err(wrong(say!("`{}` is not a user ID, server name, room or glob.", word)));
         }
         self.entity(&word, kind).await

@@ -11,16 +11,19 @@ use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use super::call::{Call, Progress};
-use super::words::{Prefixes, lines};
-use super::{Command, Refusal, Reply, general, parse};
-use crate::engine::inbox::{self, Incoming};
-use crate::engine::outbox::{self, Letter};
-use crate::engine::prompts::{self, Answer, Pick, Prompt};
-use crate::engine::{Bot, load, until};
-use crate::event::kind;
-use crate::recent::Window;
+use super::declare::Command;
+use super::find;
+use super::parse::words::{Prefixes, lines};
+use super::reply::{Refusal, Reply};
+use super::topics::general;
+use crate::engine::Bot;
+use crate::engine::desk::{Answer, Letter, Pick, Prompt};
+use crate::engine::intake::{inbox, load};
+use crate::engine::view::Incoming;
 use crate::render::{Line, Message, notice, say};
-use crate::time::{HOUR, MINUTE, Timestamp};
+use crate::values::event::kind;
+use crate::values::recent::Window;
+use crate::values::time::{HOUR, MINUTE, Timestamp};
 
 /// A command that waited longer than this for the bot may no longer be wanted.
 const MAX_AGE: Duration = HOUR;
@@ -35,7 +38,7 @@ pub async fn serve(bot: Bot) {
         (std::sync::Arc::new(Semaphore::new(MAX_IN_BACKGROUND)), Window::default());
     let caught_up_by = Instant::now() + CATCH_UP;
     loop {
-        let incoming = inbox::next(&bot).await;
+        let incoming = inbox::next(&bot.intake).await;
         let request = read(&bot, &incoming, &mut complaints).await;
         let Some((target, commands)) = request else { continue };
         let commands = match commands {
@@ -46,17 +49,17 @@ pub async fn serve(bot: Bot) {
         };
         // Waiting here keeps the commands in order.
         let patience = caught_up_by.saturating_duration_since(Instant::now());
-        let mut known = commands.iter().flatten().filter_map(|words| parse::find(words).ok());
+        let mut known = commands.iter().flatten().filter_map(|words| find::find(words).ok());
         if !patience.is_zero()
             && known.any(|(command, _)| needs_every_room(command))
-            && load::is_catching_up(&bot)
+            && load::is_catching_up(&bot.intake)
         {
             info!("commands wait until every room and list has been read");
-            until(patience, || !load::is_catching_up(&bot)).await;
+            bot.wait_for(patience, || !load::is_catching_up(&bot.intake)).await;
         }
         let (bot, moved_on, place) =
             (bot.clone(), Rc::new(Notify::new()), places.clone().acquire_owned().await);
-        inbox::mark_handled(&bot, &incoming).await;
+        bot.mark_handled(&incoming).await;
         let may_move_on = moved_on.clone();
         spawn_local(async move {
             answer(&bot, &incoming, &target, commands, &may_move_on).await;
@@ -104,8 +107,8 @@ async fn read(
     let relation = event.content.object("m.relates_to");
     if event.kind == kind::REACTION {
         let (prompt, key): (OwnedEventId, _) = (relation.get("event_id")?, relation.text("key")?);
-        prompts::settled(bot).await;
-        let answer = prompts::answer(bot, &prompt, Pick::Reaction(&key), incoming.sent())?;
+        bot.desk.await_prompt().await;
+        let answer = bot.desk.answer(&prompt, Pick::Reaction(&key), incoming.sent())?;
         return Some((prompt, chosen(answer)));
     }
     if event.kind == kind::ENCRYPTED {
@@ -117,22 +120,22 @@ async fn read(
             .then(|| (event.id.clone(), Err(advice.into())));
     }
     let lines = lines(&event.content);
-    let commands = match prefixes(bot).commands(&lines, |words| parse::find(words).is_ok()) {
+    let commands = match prefixes(bot).commands(&lines, |words| find::find(words).is_ok()) {
         Ok(commands) => commands,
         Err(too_long) => {
             return Some((event.id.clone(), Err(Line::text(too_long.to_string()).into())));
         }
     };
     let single = match (commands.as_slice(), lines.as_slice()) {
-        ([words], _) if words.len() == 1 && parse::find(words).is_err() => Some(&words[0]),
+        ([words], _) if words.len() == 1 && find::find(words).is_err() => Some(&words[0]),
         ([], [line]) if line.len() <= 20 => Some(line),
         _ => None,
     };
     if let Some(word) = single {
-        prompts::settled(bot).await;
+        bot.desk.await_prompt().await;
         let answer = match relation.object("m.in_reply_to").get::<OwnedEventId>("event_id") {
-            Some(prompt) => prompts::answer(bot, &prompt, Pick::Reply(word), incoming.sent()),
-            None => prompts::answer_newest(bot, word, &event.sender, incoming.sent()),
+            Some(prompt) => bot.desk.answer(&prompt, Pick::Reply(word), incoming.sent()),
+            None => bot.desk.answer_newest(word, &event.sender, incoming.sent()),
         };
         // Moderators say yes and no to each other too.
         let is_worth_saying = |answer: &Answer| {
@@ -164,7 +167,7 @@ async fn answer(
     let (event, sender) = (&incoming.event, &*incoming.event.sender);
     let (mut any_failed, mut any_open) = (false, false);
     let commands = commands.unwrap_or_else(|refusal| {
-        drop(outbox::post(bot, Letter::new(&refusal).replying_to(target)));
+        drop(bot.desk.post(Letter::new(&refusal).replying_to(target)));
         any_failed = true;
         Vec::new()
     });
@@ -174,6 +177,7 @@ async fn answer(
         }
         let (progress, shown) = (Progress::default(), RefCell::new(None));
         let result = tokio::select! {
+            biased;
             outcome = run(bot, incoming, words, progress.clone()) => outcome,
             never = show_progress(bot, target, &progress, &shown, moved_on) => match never {},
         };
@@ -200,13 +204,13 @@ async fn answer(
             None => None,
         };
         match earlier {
-            Some(earlier) if !is_question => drop(outbox::post(bot, letter.replacing(&earlier))),
-            _ => drop(outbox::post(bot, letter.replying_to(target))),
+            Some(earlier) if !is_question => drop(bot.desk.post(letter.replacing(&earlier))),
+            _ => drop(bot.desk.post(letter.replying_to(target))),
         }
     }
     // A prompt already carries the bot's reactions as its choices.
     if (any_failed || !any_open) && target == event.id {
-        outbox::react(bot, target, vec![if any_failed { "❌" } else { "✅" }.to_owned()]);
+        bot.desk.react(target, vec![if any_failed { "❌" } else { "✅" }.to_owned()]);
     }
 }
 
@@ -218,9 +222,9 @@ async fn run(
 ) -> Result<Reply, Message> {
     let sender = &incoming.event.sender;
     let words = if words.is_empty() { vec!["status".to_owned()] } else { words };
-    let (command, rest) = parse::find(&words)?;
+    let (command, rest) = find::find(&words)?;
     info!(%sender, command = command.name, "running a command");
-    let outcome = match command.arguments(rest) {
+    let outcome = match command.syntax().arguments(rest) {
         Ok(arguments) => {
             (command.run)(Call {
                 bot: bot.clone(),
@@ -236,7 +240,7 @@ async fn run(
         }
         Err(wrong) => Err(Refusal::Usage(wrong)),
     };
-    let unread = if needs_every_room(command) { load::unread(bot) } else { Vec::new() };
+    let unread = if needs_every_room(command) { load::unread(&bot.intake) } else { Vec::new() };
     let caveat = (!unread.is_empty()).then(|| notice::unread(&bot.world(), &unread));
     match outcome {
         Ok(Reply::Done(message)) => Ok(Reply::Done(message.lines(caveat))),
@@ -269,15 +273,14 @@ async fn show_progress(
         let first = shown.borrow().clone();
         match first {
             None => {
-                shown.replace(Some(futures_util::FutureExt::shared(outbox::post(
-                    bot,
-                    letter.replying_to(target),
-                ))));
+                shown.replace(Some(futures_util::FutureExt::shared(
+                    bot.desk.post(letter.replying_to(target)),
+                )));
                 moved_on.notify_one();
             }
             Some(first) => {
                 if let Ok(first) = first.await {
-                    let _ = outbox::post(bot, letter.replacing(&first)).await;
+                    let _ = bot.desk.post(letter.replacing(&first)).await;
                 }
                 // Edits use up the same rate limit as the work.
                 sleep(QUICK).await;

@@ -1,9 +1,12 @@
 use serde_json::{Value, json};
 
-use super::words::{Prefixes, TooLong, lines, split};
-use super::*;
-use crate::event::Object;
+use super::declare::Command;
+use super::find;
+use super::parse::usage::Arguments;
+use super::parse::words::{Prefixes, TooLong, lines, split};
+use super::topics::{TOPICS, all};
 use crate::protection;
+use crate::values::event::Object;
 
 fn commands_in(content: Value) -> Result<Vec<String>, TooLong> {
     let prefixes = Prefixes {
@@ -13,7 +16,7 @@ fn commands_in(content: Value) -> Result<Vec<String>, TooLong> {
         allow_none: true,
     };
     let found =
-        prefixes.commands(&lines(&Object::from(&content)), |words| parse::find(words).is_ok());
+        prefixes.commands(&lines(&Object::from(&content)), |words| find::find(words).is_ok());
     found.map(|commands| commands.iter().map(|words| words.join("|")).collect())
 }
 
@@ -25,10 +28,10 @@ fn html(body: &str, html: &str) -> Vec<String> {
     commands_in(json!({"msgtype": "m.text", "body": body, "format": "org.matrix.custom.html", "formatted_body": html})).unwrap()
 }
 
-fn read(line: &str) -> Result<(&'static str, parse::Arguments), String> {
+fn read(line: &str) -> Result<(&'static str, Arguments), String> {
     let words = split(line);
-    let (command, rest) = parse::find(&words).map_err(|line| line.plain())?;
-    Ok((command.name, command.arguments(rest).map_err(|line| line.plain())?))
+    let (command, rest) = find::find(&words).map_err(|line| line.plain())?;
+    Ok((command.name, command.syntax().arguments(rest).map_err(|line| line.plain())?))
 }
 
 #[test]
@@ -143,7 +146,7 @@ fn mistakes_are_answered_with_what_was_probably_meant() {
 fn every_name_and_alias_finds_its_own_command() {
     for command in all() {
         for name in [command.name].iter().chain(command.aliases) {
-            assert_eq!(parse::find(&split(name)).map(|(found, _)| found.name), Ok(command.name));
+            assert_eq!(find::find(&split(name)).map(|(found, _)| found.name), Ok(command.name));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The config: a TOML or YAML file, then `SVALINN_*` variables.
 
 mod foreign;
+pub mod input;
 mod source;
 mod syntax;
 
@@ -16,8 +17,8 @@ use source::Values;
 use crate::plan::Limits;
 use crate::policy::glob::Reasons;
 use crate::protection::{MAX_ITEMS, MAX_NUMBER};
-use crate::reference::RoomRef;
-use crate::time::{DAY, MINUTE};
+use crate::values::reference::RoomRef;
+use crate::values::time::{DAY, MINUTE};
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 

@@ -11,8 +11,8 @@ use config::{Environment, Source, Value, ValueKind};
 
 use super::syntax::{parse, read_text};
 use super::{ConfigError, Secret, foreign};
-use crate::suggest::closest;
-use crate::time::DAY;
+use crate::values::suggest::closest;
+use crate::values::time::DAY;
 
 pub(super) const KEYS: [&str; 44] = [
     "homeserver",
@@ -208,7 +208,7 @@ impl Values {
     }
 
     pub fn flag(&self, key: &str, default: bool) -> Result<bool, ConfigError> {
-        Ok(self.parsed(key, "true or false", crate::suggest::switch)?.unwrap_or(default))
+        Ok(self.parsed(key, "true or false", crate::values::suggest::switch)?.unwrap_or(default))
     }
 
     pub fn number<T: FromStr + PartialOrd + Display>(
@@ -223,7 +223,8 @@ impl Values {
     }
 
     pub fn duration(&self, key: &str, default: Duration) -> Result<Duration, ConfigError> {
-        let read = |text: &str| crate::time::parse_span(text).filter(|span| *span <= 365 * DAY);
+        let read =
+            |text: &str| crate::values::time::parse_span(text).filter(|span| *span <= 365 * DAY);
         Ok(self
             .parsed(
                 key,

@@ -6,14 +6,14 @@ use std::path::Path;
 use config::{File, FileFormat, Source, Value};
 use regex::{Captures, Regex};
 
-use crate::decode::line_at;
+use crate::values::decode::line_at;
 
 const MAX_BYTES: u64 = 1 << 20;
 
 const MAX_NESTING: usize = 32;
 
 pub(super) fn read_text(path: &Path) -> Result<String, String> {
-    crate::input::read_text(path, MAX_BYTES)
+    crate::config::input::read_text(path, MAX_BYTES)
 }
 
 pub(super) fn parse(path: &Path) -> Result<BTreeMap<String, Value>, String> {

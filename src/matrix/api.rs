@@ -1,83 +1,79 @@
-//! One HTTP request to the homeserver.
+//! One request to the homeserver, and the seam below which the simulator stands in for it.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use backon::{ExponentialBuilder, Retryable};
-use matrix_sdk::Client;
-use reqwest::{Method, RequestBuilder, Url};
+use futures_util::future::LocalBoxFuture;
+use reqwest::Method;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Error;
-use crate::config::Secret;
 
-const CLIENT_API: &str = "_matrix/client/v3";
-/// Several times the state of the largest rooms.
-const MAX_REPLY_BYTES: usize = 512 << 20;
+pub struct Call {
+    pub method: Method,
+    pub root: &'static str,
+    /// Each part is escaped, as it may come from outside.
+    pub path: Vec<String>,
+    pub query: Vec<(String, String)>,
+    /// With its content type.
+    pub body: Option<(&'static str, Vec<u8>)>,
+    pub timeout: Duration,
+    /// The reply may be large.
+    pub is_bulk: bool,
+}
 
-#[derive(Clone, Debug)]
+pub struct SyncCall {
+    pub since: Option<String>,
+    pub filter: serde_json::Value,
+    pub wait: Duration,
+    pub timeout: Duration,
+}
+
+/// Carries requests to a homeserver, and gives the bodies of its replies.
+pub trait Link {
+    fn call(&self, call: Call) -> LocalBoxFuture<'_, Result<Vec<u8>, Error>>;
+    fn sync(&self, call: SyncCall) -> LocalBoxFuture<'_, Result<Vec<u8>, Error>>;
+}
+
+#[derive(Clone)]
 pub struct Api {
-    pub(super) http: reqwest::Client,
-    /// For large replies. A connection keeps the buffer that its largest reply needed, so these
-    /// stay away from the many that a sweep opens.
-    pub(super) bulk: reqwest::Client,
-    pub(super) base: Url,
-    pub(super) credentials: Credentials,
-    pub(super) timeout: Duration,
+    pub(super) link: Rc<dyn Link>,
+    pub timeout: Duration,
 }
 
-#[derive(Clone, Debug)]
-pub(super) enum Credentials {
-    None,
-    Token(Secret),
-    /// The SDK has the token, and refreshes it.
-    Session(Client),
-}
-
-pub(super) struct Request(Result<RequestBuilder, Error>, Credentials);
+pub(super) struct Request(Rc<dyn Link>, pub(super) Call);
 
 impl Api {
-    /// `root` is a fixed path. Each of `path` is escaped, as it may come from outside.
+    pub fn new(link: Rc<dyn Link>, timeout: Duration) -> Self {
+        Self { link, timeout }
+    }
+
     pub(super) fn request(
         &self,
         method: Method,
-        root: &str,
+        root: &'static str,
         path: &[&str],
         query: &[(&str, &str)],
     ) -> Request {
-        self.request_by(&self.http, method, root, path, query)
-    }
-
-    fn request_by(
-        &self,
-        http: &reqwest::Client,
-        method: Method,
-        root: &str,
-        path: &[&str],
-        query: &[(&str, &str)],
-    ) -> Request {
-        if path.iter().any(|part| matches!(*part, "." | "..")) {
-            let message = "a name made of dots cannot be put in a URL".to_owned();
-            let refused = Error::Refused { status: 400, code: "M_INVALID_PARAM".into(), message };
-            return Request(Err(refused), Credentials::None);
-        }
-        let mut url = self.base.clone();
-        if let Ok(mut segments) = url.path_segments_mut() {
-            segments.pop_if_empty().extend(root.split('/')).extend(path);
-        }
-        if !query.is_empty() {
-            url.query_pairs_mut().extend_pairs(query);
-        }
-        Request(Ok(http.request(method, url).timeout(self.timeout)), self.credentials.clone())
+        let path = path.iter().map(|part| part.to_string()).collect();
+        let query = query.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect();
+        let timeout = self.timeout;
+        Request(
+            self.link.clone(),
+            Call { method, root, path, query, body: None, timeout, is_bulk: false },
+        )
     }
 
     pub(super) fn client(&self, method: Method, path: &[&str], query: &[(&str, &str)]) -> Request {
-        self.request(method, CLIENT_API, path, query)
+        self.request(method, "_matrix/client/v3", path, query)
     }
 
     /// A `GET` whose reply may be large.
     pub(super) fn bulk(&self, path: &[&str], query: &[(&str, &str)]) -> Request {
-        self.request_by(&self.bulk, Method::GET, CLIENT_API, path, query)
+        let Request(link, call) = self.client(Method::GET, path, query);
+        Request(link, Call { is_bulk: true, ..call })
     }
 
     pub(super) async fn get<T: DeserializeOwned>(
@@ -106,65 +102,22 @@ pub(super) async fn with_retries<T, F: Future<Output = Result<T, Error>>>(
 
 impl Request {
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self(self.0.map(|request| request.timeout(timeout)), self.1)
+        Self(self.0, Call { timeout, ..self.1 })
     }
 
-    pub fn body(self, content_type: &str, bytes: Vec<u8>) -> Self {
-        Self(self.0.map(|request| request.header("Content-Type", content_type).body(bytes)), self.1)
+    pub fn body(self, content_type: &'static str, bytes: Vec<u8>) -> Self {
+        Self(self.0, Call { body: Some((content_type, bytes)), ..self.1 })
     }
 
     pub fn json(self, body: &impl Serialize) -> Self {
         self.body("application/json", serde_json::to_vec(body).unwrap_or_default())
     }
 
-    /// The reply, and the address that it came from after any redirects.
-    pub async fn located(self) -> Result<(Url, Vec<u8>), Error> {
-        let (request, client) = match self.1 {
-            Credentials::None => return send(self.0?).await,
-            Credentials::Token(token) => return send(self.0?.bearer_auth(token.expose())).await,
-            Credentials::Session(client) => (self.0?, client),
-        };
-        let token = || client.access_token().unwrap_or_default();
-        let (used, again) = (token(), request.try_clone());
-        match (send(request.bearer_auth(&used)).await, again) {
-            (Err(dead @ Error::Unauthorized { .. }), Some(again)) => {
-                // Many requests find the same token expired, and one refresh serves them all.
-                if token() == used
-                    && let Err(cause) = Box::pin(client.refresh_access_token()).await
-                {
-                    return Err(Some(Error::from(&cause))
-                        .filter(Error::is_transient)
-                        .unwrap_or(dead));
-                }
-                send(again.bearer_auth(token())).await
-            }
-            (result, _) => result,
-        }
-    }
-
     pub async fn bytes(self) -> Result<Vec<u8>, Error> {
-        Ok(self.located().await?.1)
+        self.0.call(self.1).await
     }
 
     pub async fn parse<T: DeserializeOwned>(self) -> Result<T, Error> {
         Ok(serde_json::from_slice(&self.bytes().await?)?)
     }
-}
-
-async fn send(request: RequestBuilder) -> Result<(Url, Vec<u8>), Error> {
-    let mut reply = request.send().await?;
-    // Growing by doubling would hold a large room's state twice.
-    let expected = reply.content_length().and_then(|length| usize::try_from(length).ok());
-    let mut body = Vec::with_capacity(expected.unwrap_or(0).min(MAX_REPLY_BYTES));
-    while let Some(chunk) = reply.chunk().await? {
-        if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(Error::Unavailable("the reply is larger than 512 MiB".to_owned()));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    if reply.status().is_success() {
-        return Ok((reply.url().clone(), body));
-    }
-    let retry_after = reply.headers().get("Retry-After").and_then(|value| value.to_str().ok());
-    Err(Error::from_reply(reply.status().as_u16(), retry_after, &body))
 }

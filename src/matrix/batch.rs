@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::Error;
-use crate::event::{Event, Object, kind, lenient};
+use crate::values::event::{Event, Object, kind, lenient};
 
 #[derive(Debug, Default)]
 pub struct Batch {
@@ -181,7 +181,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::testing::{BOT, MODERATOR, room_id, user};
+    use crate::dev::testing::{BOT, MODERATOR, room_id, user};
 
     #[test]
     fn a_garbled_room_is_a_gap_and_hides_no_other() {

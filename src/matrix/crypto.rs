@@ -4,7 +4,6 @@
 //! about to speak there. So no fault of the keys or their disk can stop a sync.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -27,7 +26,8 @@ use super::api::with_retries;
 use super::keys::Keys;
 use super::saved::SessionFile;
 use super::{Api, Batch, Error};
-use crate::event::{Event, Object, kind};
+use crate::values::event::{Event, Object, kind};
+use crate::values::map::HashSet;
 
 const HISTORY_VISIBILITY: &str = "m.room.history_visibility";
 /// The longest that a sync waits for the keys' disk.
@@ -44,6 +44,7 @@ pub struct Crypto {
     /// The counts of unused keys that the SDK last heard of.
     counts: RefCell<Option<String>>,
     has_requests: Notify,
+    keys_came: Notify,
     sending: Mutex<()>,
 }
 
@@ -95,6 +96,7 @@ impl Crypto {
             introduced: RefCell::default(),
             counts: RefCell::default(),
             has_requests: Notify::new(),
+            keys_came: Notify::new(),
             sending: Mutex::default(),
         }))
     }
@@ -125,6 +127,7 @@ impl Crypto {
                 Err(cause) => warn!(%cause, "could not store encryption keys"),
             }
             self.has_requests.notify_one();
+            self.keys_came.notify_waiters();
         }
         for room in &mut batch.rooms {
             let matters = |event: &Event| {
@@ -253,8 +256,25 @@ impl Crypto {
         Ok(serde_json::to_value(self.client.upload_encrypted_file(&mut bytes).await?)?)
     }
 
+    /// A room key often arrives just after the message that needs it.
+    pub async fn decrypt_within(
+        &self,
+        room: &RoomId,
+        event: &Event,
+        patience: Duration,
+    ) -> Option<Event> {
+        let deadline = tokio::time::Instant::now() + patience;
+        loop {
+            let more_keys = self.keys_came.notified();
+            if let Some(decrypted) = self.decrypt(room, event).await {
+                return Some(decrypted);
+            }
+            tokio::time::timeout_at(deadline, more_keys).await.ok()?;
+        }
+    }
+
     /// `None` while the key has not arrived.
-    pub async fn decrypt(&self, room: &RoomId, event: &Event) -> Option<Event> {
+    async fn decrypt(&self, room: &RoomId, event: &Event) -> Option<Event> {
         let json = json!({
             "type": event.kind, "event_id": event.id, "sender": event.sender,
             "origin_server_ts": event.sent, "content": event.content,

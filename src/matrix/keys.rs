@@ -13,8 +13,8 @@ use ruma::events::secret::request::SecretName;
 use ruma::{DeviceId, OwnedDeviceId};
 use tracing::warn;
 
-use crate::digest::Digest;
 use crate::store::{check_writable, set_aside};
+use crate::values::digest::Digest;
 
 const PREFIX: &str = "keys-";
 

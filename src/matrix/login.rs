@@ -9,12 +9,12 @@ use ruma::{OwnedDeviceId, OwnedUserId};
 use serde::Deserialize;
 use tracing::{info, warn};
 
-use super::api::{Credentials, with_retries};
+use super::api::with_retries;
+use super::http::Credentials;
 use super::keys::{self, Keys};
 use super::saved::{Saved, SessionFile};
 use super::server::build;
-use super::sync::FirstSync;
-use super::{Api, Crypto, Error, Server};
+use super::{Api, Crypto, Error, POLL, Server, Session};
 use crate::config::{Account, Secret};
 
 #[derive(Debug, thiserror::Error)]
@@ -43,21 +43,6 @@ pub enum LoginError {
     Tls(Error),
     #[error(transparent)]
     Request(#[from] Error),
-}
-
-pub struct Session {
-    pub api: Api,
-    pub user: OwnedUserId,
-    pub(super) client: Client,
-    crypto: Option<Crypto>,
-    pub(super) first_sync: FirstSync,
-}
-
-impl Session {
-    /// `None` if the device's keys are lost. Everything but encryption still works.
-    pub fn crypto(&self) -> Option<&Crypto> {
-        self.crypto.as_ref()
-    }
 }
 
 /// What a login gives.
@@ -94,8 +79,7 @@ impl Server {
         origin: Origin,
     ) -> Result<Grant, Error> {
         let credentials = Credentials::Token(Secret::new(&tokens.access_token));
-        let Identity { user_id, device_id } =
-            whoami(&Api { credentials, ..self.api.clone() }).await?;
+        let Identity { user_id, device_id } = whoami(&self.http.with(credentials)).await?;
         Ok(Grant { user: user_id, device: device_id, tokens, origin })
     }
 
@@ -143,7 +127,7 @@ impl Server {
     /// For requests before the bot has a data folder.
     pub fn api_for(&self, grant: &Grant) -> Api {
         let credentials = Credentials::Token(Secret::new(&grant.tokens.access_token));
-        Api { credentials, ..self.api.clone() }
+        self.http.with(credentials)
     }
 }
 
@@ -232,11 +216,12 @@ impl Attempt<'_> {
             _ => MatrixSession { meta, tokens }.into(),
         };
         Box::pin(client.restore_session(session)).await.map_err(Error::from)?;
-        let api =
-            Api { credentials: Credentials::Session(client.clone()), ..self.server.api.clone() };
+        let api = self.server.http.with(Credentials::Session(client.clone()));
         whoami(&api).await?;
         let crypto = Crypto::start(&api, &client, keys, self.file.clone()).await?;
-        Ok(Session { api, user: grant.user, client, crypto, first_sync: FirstSync::default() })
+        let mut session = Session::new(api, grant.user, POLL);
+        session.crypto = crypto;
+        Ok(session)
     }
 
     /// Tries the login from last time, then the configured token, then the password.

@@ -74,7 +74,7 @@ impl OAuth {
 
         let tokens = if let Some(endpoint) = by_device {
             // matrix-sdk keeps this flow to itself, for logins by QR code.
-            let http = oauth2_reqwest::ReqwestClient::from(self.server.api.http.clone());
+            let http = oauth2_reqwest::ReqwestClient::from(self.server.http.client.clone());
             let client = BasicClient::new(id.clone())
                 .set_device_authorization_url(DeviceAuthorizationUrl::from_url(endpoint))
                 .set_token_uri(TokenUrl::from_url(self.metadata.token_endpoint.clone()));

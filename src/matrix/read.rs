@@ -10,9 +10,9 @@ use serde_json::value::RawValue;
 
 use super::api::with_retries;
 use super::{Api, Error};
-use crate::event::{Event, Object};
-use crate::reference::RoomRef;
-use crate::time::Timestamp;
+use crate::values::event::{Event, Object};
+use crate::values::reference::RoomRef;
+use crate::values::time::Timestamp;
 
 /// The events in a JSON array, parsed one at a time.
 pub fn events_in(json: &[u8]) -> Result<impl Iterator<Item = Event>, serde_json::Error> {

@@ -10,10 +10,10 @@ use reqwest::Url;
 use ruma::api::MatrixVersion;
 use tracing::warn;
 
-use super::api::Credentials;
-use super::{Api, Error, LoginError};
+use super::http::{Credentials, Http};
+use super::{Error, LoginError};
 use crate::config::Account;
-use crate::event::Object;
+use crate::values::event::Object;
 
 /// How long to wait for an address that has never answered. One that has is waited for for ever.
 const FIRST_PATIENCE: Duration = Duration::from_secs(20);
@@ -23,7 +23,7 @@ const VERSIONS: &str = "_matrix/client/versions";
 #[derive(Clone, Debug)]
 pub struct Server {
     /// With no credentials.
-    pub(super) api: Api,
+    pub(super) http: Http,
     versions: Vec<MatrixVersion>,
 }
 
@@ -47,17 +47,17 @@ pub fn address(text: &str) -> Option<(Url, bool)> {
     plain.then_some((url, !explicit))
 }
 
-fn builder(api: &Api) -> ClientBuilder {
+fn builder(http: &Http) -> ClientBuilder {
     Client::builder()
-        .http_client(api.bulk.clone())
+        .http_client(http.bulk.clone())
         .respect_login_well_known(false)
         // Left alone, one request retries out of sight for a quarter of an hour.
-        .request_config(RequestConfig::new().disable_retry().timeout(api.timeout))
+        .request_config(RequestConfig::new().disable_retry().timeout(http.timeout))
         .cross_process_store_config(CrossProcessLockConfig::SingleProcess)
 }
 
 /// Where a server name says that its clients should go.
-async fn discover(named: &Api) -> Option<Url> {
+async fn discover(named: &Http) -> Option<Url> {
     let name = ruma::ServerName::parse(named.base.authority()).ok()?;
     let builder = match named.base.scheme() {
         "http" => builder(named).insecure_server_name_no_tls(&name),
@@ -69,18 +69,19 @@ async fn discover(named: &Api) -> Option<Url> {
 
 /// Asks for the versions, and takes the address that a redirect ends at: a write that is redirected
 /// turns into a read. A redirect from https to http is not followed.
-async fn probe(mut api: Api) -> Result<Server, Error> {
-    let (url, body) = api.request(reqwest::Method::GET, VERSIONS, &[], &[]).located().await?;
+async fn probe(mut http: Http) -> Result<Server, Error> {
+    let request = http.with(Credentials::None).request(reqwest::Method::GET, VERSIONS, &[], &[]);
+    let (url, body) = http.located(request.1).await?;
     let names: Vec<String> = serde_json::from_slice::<Object>(&body)?.items("versions");
     if names.is_empty() {
         return Err(Error::Unavailable("the reply names no Matrix versions".to_owned()));
     }
-    if url.path().ends_with(VERSIONS) && (url.scheme() == "https" || api.base.scheme() == "http") {
-        api.base = address(url.as_str()).map_or(api.base, |(url, _)| url);
+    if url.path().ends_with(VERSIONS) && (url.scheme() == "https" || http.base.scheme() == "http") {
+        http.base = address(url.as_str()).map_or(http.base, |(url, _)| url);
     }
     // The bot's own requests take the paths of version 1.1, whatever a server lists.
     let known = names.iter().filter_map(|name| name.parse().ok());
-    Ok(Server { api, versions: known.chain([MatrixVersion::V1_1]).collect() })
+    Ok(Server { http, versions: known.chain([MatrixVersion::V1_1]).collect() })
 }
 
 impl Server {
@@ -97,16 +98,16 @@ impl Server {
                 .build()
                 .map_err(|error| LoginError::Tls(error.into()))
         };
-        let (http, bulk, timeout) = (client(usize::MAX)?, client(2)?, account.request_timeout);
-        let named = Api { http, bulk, base, credentials: Credentials::None, timeout };
+        let (client, bulk, timeout) = (client(usize::MAX)?, client(2)?, account.request_timeout);
+        let named = Http { client, bulk, base, credentials: Credentials::None, timeout };
         let (began, mut warned) = (Instant::now(), false);
         loop {
-            let mut api = named.clone();
+            let mut http = named.clone();
             if is_name {
                 let earlier = || Some(address(known?)?.0);
-                api.base = discover(&named).await.or_else(earlier).unwrap_or(api.base);
+                http.base = discover(&named).await.or_else(earlier).unwrap_or(http.base);
             }
-            let cause = match probe(api).await {
+            let cause = match probe(http).await {
                 Ok(server) => return Ok(server),
                 Err(cause) => cause,
             };
@@ -123,13 +124,13 @@ impl Server {
     }
 
     pub fn url(&self) -> &Url {
-        &self.api.base
+        &self.http.base
     }
 
     /// A server that logs in by OAuth may not list the version that brought it.
     pub(super) fn builder(&self, oauth: bool) -> ClientBuilder {
         let versions = self.versions.iter().copied().chain(oauth.then_some(MatrixVersion::V1_15));
-        builder(&self.api).homeserver_url(self.url()).server_versions(versions)
+        builder(&self.http).homeserver_url(self.url()).server_versions(versions)
     }
 }
 

@@ -5,11 +5,11 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 use serde_json::{Value, json};
 
 use super::{Error, Session};
-use crate::digest::Digest;
-use crate::event::{Object, kind};
 use crate::plan::act::{Act, Deed};
 use crate::policy::Slot;
-use crate::reference::RoomRef;
+use crate::values::digest::Digest;
+use crate::values::event::{Object, kind};
+use crate::values::reference::RoomRef;
 
 /// The two kinds of event that the bot sends as itself.
 #[derive(Clone, Copy, Debug)]
@@ -64,18 +64,8 @@ pub enum Write {
 }
 
 impl Write {
-    /// The room that this adds an event to. Such writes share the homeserver's message rate limit.
-    pub(super) fn room(&self) -> Option<&RoomId> {
-        match self {
-            Self::Act(act) => Some(act.room()),
-            Self::Acl { room, .. } | Self::Rule { room, .. } | Self::Send { room, .. } => {
-                Some(room)
-            }
-            _ => None,
-        }
-    }
-
-    pub(super) async fn send(&self, session: &Session) -> Result<Object, Error> {
+    /// For the engine's one writer, which alone is given the session.
+    pub async fn send(&self, session: &Session) -> Result<Object, Error> {
         let api = &session.api;
         let crypto = || session.crypto().ok_or(Error::NoKeys);
         let state = |room: &RoomId, kind: &str, key: &str, content: &Object| {

@@ -10,7 +10,7 @@ use ruma::{OwnedUserId, UserId};
 use super::World;
 use crate::room::{Member, Membership, Room};
 use crate::settings::Vetting;
-use crate::time::Timestamp;
+use crate::values::time::Timestamp;
 
 pub const MODERATOR_LEVEL: i64 = 50;
 

@@ -3,17 +3,18 @@
 //! A foreign rule does nothing to an established member until its list has a pass for them. A pass
 //! comes from the budget or from a moderator, so a review that is missed spares people.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
 use ruma::{OwnedUserId, UserId};
 use serde::{Deserialize, Serialize};
 
 use super::ruling::{self, Force};
 use super::{Sieve, World};
-use crate::host::Host;
 use crate::policy::{Entity, Kind, ListId, Rule};
+use crate::values::host::Host;
 
-use crate::time::{DAY, Timestamp};
+use crate::values::map::HashSet;
+use crate::values::time::{DAY, Timestamp};
 
 /// What a list would do to someone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,9 +7,9 @@ use ruma::{OwnedRoomId, RoomId, UserId};
 
 use super::{Standing, World, blocklist};
 use crate::acl::Verdict;
-use crate::host::Host;
 use crate::policy::{Entity, Kind, Rule};
 use crate::room::{Membership, Room};
+use crate::values::host::Host;
 
 /// What becomes of a rule.
 #[derive(Clone, Debug, PartialEq, Eq)]

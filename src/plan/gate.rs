@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use ruma::{OwnedRoomId, OwnedUserId, UserId};
 
 use super::World;
-use crate::host::Host;
 use crate::room::{Ability, Room};
-use crate::time::Timestamp;
+use crate::values::host::Host;
+use crate::values::time::Timestamp;
 
 /// The members through whom a server can vouch for a restricted join: they may invite, and their
 /// server is in an allowed room. A room that cannot be read gets the benefit of the doubt.

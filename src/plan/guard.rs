@@ -1,15 +1,16 @@
 //! Which rules are too dangerous to apply unasked.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 
 use ruma::{OwnedUserId, UserId};
 use serde::{Deserialize, Serialize};
 
 use super::World;
-use crate::host::Host;
 use crate::policy::{Entity, Kind, Matcher, wide};
 use crate::room::Room;
-use crate::time::Timestamp;
+use crate::values::host::Host;
+use crate::values::map::{HashMap, HashSet};
+use crate::values::time::Timestamp;
 
 /// With this many established names to go by, a glob is wide if it matches `WIDE_AT_LEAST` of them
 /// and one in `WIDE_ONE_IN`.
@@ -70,7 +71,7 @@ impl World {
 
     /// How many members an entity's rules reach, and how many of them are established.
     pub fn head_count(&self, entity: &Entity, now: Timestamp) -> (usize, usize) {
-        let mut people: HashMap<&UserId, bool> = HashMap::new();
+        let mut people: HashMap<&UserId, bool> = HashMap::default();
         for room in self.protected_rooms().filter(|room| reaches(self, entity, room)) {
             for user in super::matching(room, std::slice::from_ref(entity)) {
                 let member = room.members.get(user).filter(|member| member.is_present());
@@ -154,7 +155,7 @@ fn picks_by_name(entity: &Entity) -> bool {
 
 /// Whether so many established members, or their servers, make a glob of this kind wide.
 fn is_noticeable(world: &World, kind: Kind, hits: usize, now: Timestamp) -> bool {
-    let mut names = HashSet::new();
+    let mut names = HashSet::default();
     let members = world.protected_rooms().flat_map(|room| room.members.iter());
     for (user, _) in members.filter(|(_, member)| member.is_established(now)) {
         names.insert(if kind == Kind::Server { user.server_name().host() } else { user.as_str() });
@@ -178,7 +179,7 @@ fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> (Vec<Entity>
             hosts.filter(|(_, entities)| !entities.is_empty()).collect()
         };
     let limit = world.limits.max_removals;
-    let mut heads: HashMap<&Entity, HashSet<&UserId>> = HashMap::new();
+    let mut heads: HashMap<&Entity, HashSet<&UserId>> = HashMap::default();
     for room in world.protected_rooms() {
         let mut count = |entity, user| {
             let heads = heads.entry(entity).or_default();
@@ -204,7 +205,7 @@ fn crowds(world: &World, open: &Matcher<Entity>, now: Timestamp) -> (Vec<Entity>
         }
     }
     let (crowds, others): (Vec<_>, Vec<_>) = heads.iter().partition(|(_, who)| who.len() > limit);
-    let mut verdicts = HashMap::new();
+    let mut verdicts = HashMap::default();
     let is_common = |(entity, heads): &(&&Entity, &HashSet<&UserId>)| {
         let kind = entity.kind();
         let hits = heads.iter().map(|user| name_of(kind, user)).collect::<HashSet<_>>().len();

@@ -7,9 +7,9 @@ use ruma::UserId;
 use super::act::{Act, Cause, Change, Deed};
 use super::redaction::Sweep;
 use super::{Ledger, World, ruling};
-use crate::host::Host;
 use crate::policy::{Kind, Rule};
 use crate::room::{Ability, BannedBy, Membership, Obstacle, RETURN_BAN_MARK, RULE_BAN_MARK, Room};
+use crate::values::host::Host;
 
 /// After this many kicks for their server, a member is banned.
 const MAX_KICKS: u8 = 2;

@@ -3,26 +3,23 @@
 //! Start-up, a new rule, a join, a preview and a dry run all call `plan`. An event only says
 //! where to look.
 
-pub mod act;
+mod acls;
+mod acts;
 mod authority;
-mod blocklist;
 pub mod budget;
 pub mod explain;
 pub mod gate;
 mod guard;
-pub mod leak;
-mod ledger;
-pub mod lockdown;
 mod members;
 pub mod preview;
-pub mod redaction;
 mod ruling;
-pub mod sanction;
 mod secrets;
-mod servers;
 mod sieve;
 mod world;
 
+pub use acls::leak;
+use acls::{blocklist, ledger, servers};
+pub use acts::{act, lockdown, redaction, sanction};
 use std::collections::BTreeSet;
 
 pub use authority::MODERATOR_LEVEL;
@@ -35,9 +32,9 @@ pub use servers::{Breakage, Draft, Finding, ServerPlan, first_acl};
 pub use sieve::{Sieve, matching};
 pub use world::{Limits, World};
 
-use crate::host::Host;
 use crate::policy::{Entity, Kind};
 use crate::room::Room;
+use crate::values::host::Host;
 
 /// Which part of a room to look at.
 #[derive(Clone, Debug, Default)]
@@ -153,11 +150,5 @@ pub fn plan(world: &World, room: &Room, focus: &Focus) -> Plan {
     Plan { servers, members, uncharged }
 }
 
-#[cfg(test)]
-mod harm_properties;
-#[cfg(test)]
-mod harm_tests;
-#[cfg(test)]
-mod properties;
 #[cfg(test)]
 mod tests;

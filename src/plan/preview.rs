@@ -9,13 +9,13 @@ use super::budget::Wishes;
 use super::redaction::{self, Reach, Sweep};
 use super::{Draft, Focus, Plan, Standing, Step, World, gate, plan};
 use crate::acl::Diff;
-use crate::digest::Digest;
-use crate::host::Host;
 use crate::policy::file::Entries;
 use crate::policy::{Entity, List, ListId, Rule, TooMany};
 use crate::room::{Ability, Room};
 use crate::settings::{ListSettings, Subject};
-use crate::time::Timestamp;
+use crate::values::digest::Digest;
+use crate::values::host::Host;
+use crate::values::time::Timestamp;
 
 /// What a plan does to one room.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

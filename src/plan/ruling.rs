@@ -6,9 +6,9 @@ use ruma::UserId;
 use serde::{Deserialize, Serialize};
 
 use super::World;
-use crate::host::Host;
 use crate::policy::{Kind, Rule};
 use crate::room::{Ability, Room};
+use crate::values::host::Host;
 
 /// How much a rule does to someone, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

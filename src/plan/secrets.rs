@@ -5,8 +5,8 @@ use std::sync::Arc;
 use ruma::UserId;
 
 use super::World;
-use crate::host::Host;
 use crate::policy::{Entity, Kind, Rule};
+use crate::values::host::Host;
 
 impl World {
     fn takedowns(&self, entity: &Entity) -> Vec<&Arc<Rule>> {

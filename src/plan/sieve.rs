@@ -2,9 +2,9 @@
 
 use ruma::{OwnedUserId, UserId};
 
-use crate::host::Host;
 use crate::policy::{Entity, Kind, Matcher};
 use crate::room::Room;
+use crate::values::host::Host;
 
 /// Up to this many literals are looked up one by one. More are cheaper to match members against.
 const MAX_LOOKED_UP: usize = 200;

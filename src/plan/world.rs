@@ -1,7 +1,7 @@
 //! Everything that the planner knows.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +11,14 @@ use super::blocklist::Cache;
 use super::budget::Budgets;
 use super::guard::{self, Hold};
 use super::{Draft, Ledger};
-use crate::host::Host;
 use crate::policy::glob::Reasons;
 use crate::policy::{Entity, Kind, ListId, Matcher, Policy, Rule, Slot};
-use crate::recent::Recent;
 use crate::room::{Ability, Room};
 use crate::settings::{Settings, Subject, Vetting};
-use crate::time::{DAY, Timestamp};
+use crate::values::host::Host;
+use crate::values::map::{HashMap, HashSet};
+use crate::values::recent::Recent;
+use crate::values::time::{DAY, Timestamp};
 
 /// The parts of the config that the planner needs.
 #[derive(Clone, Debug)]
@@ -93,19 +94,19 @@ impl World {
             wide: RefCell::new(Recent::new(crate::policy::MAX_GLOBS)),
             clock: Cell::default(),
             management: None,
-            rooms: HashMap::new(),
+            rooms: HashMap::default(),
             protected: BTreeSet::new(),
 
             settings: Settings::default(),
-            ledgers: HashMap::new(),
-            drafts: HashMap::new(),
+            ledgers: HashMap::default(),
+            drafts: HashMap::default(),
             incomplete: false,
             holds: BTreeMap::new(),
             kicks: Recent::new(10_000),
             former_takedowns: BTreeSet::new(),
             moderators: BTreeSet::new(),
             exemptions: Matcher::default(),
-            seen: HashSet::new(),
+            seen: HashSet::default(),
             cache: RefCell::default(),
         }
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::glob;
-use crate::host::Host;
+use crate::values::host::Host;
 
 /// The specification's limit for user IDs, room IDs and server names.
 const MAX_BYTES: usize = 255;

@@ -3,10 +3,11 @@
 //! Globs come from strangers, so they are never compiled to automata, whose memory a list could
 //! inflate. A match costs at most the product of two lengths, both capped at 255.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use wildmatch::WildMatch;
+
+use crate::values::map::HashMap;
 
 const GRAM: usize = 4;
 /// A piece of a glob's fixed text.
@@ -89,7 +90,7 @@ pub type PatternSet = PatternMap<()>;
 
 impl<T> Default for PatternMap<T> {
     fn default() -> Self {
-        Self { values: HashMap::new(), filed: HashMap::new(), loose: Vec::new(), globs: 0 }
+        Self { values: HashMap::default(), filed: HashMap::default(), loose: Vec::new(), globs: 0 }
     }
 }
 
@@ -231,7 +232,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::dev::testing::seeded;
 
     fn naive(pattern: &[char], name: &[char]) -> bool {
         match (pattern, name) {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::entity::{Entity, Malformed};
 use super::rule::{Entry, ListId, Rule, Slot};
-use crate::time::{HOUR, MINUTE, Timestamp};
+use crate::values::time::{HOUR, MINUTE, Timestamp};
 
 /// Losing at least this many rules, and more than half, within `LOSS_WINDOW` is held for approval.
 const LOSS_AT_LEAST: usize = 10;
@@ -237,6 +237,12 @@ impl List {
         }
     }
 
+    /// When `settle` will lift what waits now.
+    pub fn settles_at(&self) -> Option<Timestamp> {
+        let waiting = || self.lost.values().filter(|l| l.fate == Fate::Waiting).map(|l| l.at);
+        Some((waiting().min()? + MINUTE).min(waiting().max()? + LIFT_QUIET))
+    }
+
     /// Lifts lost rules whose wait is over, or holds them if too many went. Returns whether
     /// anything changed.
     pub(super) fn settle(&mut self, now: Timestamp, changes: &mut Vec<Change>) -> bool {
@@ -245,8 +251,7 @@ impl List {
         if !is_late(&self.last_arrival) {
             self.arrivals.clear();
         }
-        let waiting = || self.lost.values().filter(|l| l.fate == Fate::Waiting).map(|l| l.at);
-        let (Some(first), Some(last)) = (waiting().min(), waiting().max()) else { return false };
+        let Some(due) = self.settles_at() else { return false };
         self.arrivals.retain(|_, at| is_late(at));
         let gone = || self.lost.values().filter(|lost| lost.fate != Fate::Kept);
         let old_gone = gone().filter(|lost| !lost.came.as_ref().is_some_and(is_late)).count();
@@ -254,7 +259,7 @@ impl List {
         let hold = self.held() > 0
             || is_wipe(gone().count(), self.live)
             || is_wipe(old_gone, self.live.saturating_sub(self.arrivals.len()));
-        if !hold && now.since(last) < LIFT_QUIET && now.since(first) < MINUTE {
+        if !hold && now < due {
             return false;
         }
         for lost in self.lost.values_mut() {

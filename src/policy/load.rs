@@ -1,9 +1,8 @@
 //! Bounds the work that one list can add to looking up a name.
 
-use std::collections::HashMap;
-
 use super::glob::{Gram, grams};
 use super::{Entity, Kind};
+use crate::values::map::HashMap;
 
 /// How many of a list's globs may be filed under one piece of fixed text.
 const PER_PIECE: usize = 4;

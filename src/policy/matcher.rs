@@ -1,11 +1,11 @@
 //! Finds the entities that match a name.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::entity::{Entity, Kind, sha256};
 use super::glob::PatternMap;
+use crate::values::map::HashMap;
 
 /// Values by entity, which can be added and removed one at a time.
 #[derive(Clone, Debug)]

@@ -9,7 +9,7 @@ mod matcher;
 mod rule;
 pub mod wide;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use entity::Malformed;
@@ -21,7 +21,8 @@ pub use load::{MAX_COPIES, MAX_SLOW_GLOBS};
 pub use matcher::Matcher;
 pub use rule::{Entry, ListId, Rule, Slot};
 
-use crate::time::Timestamp;
+use crate::values::map::HashMap;
+use crate::values::time::Timestamp;
 
 pub const MAX_RULES: usize = 500_000;
 pub const MAX_GLOBS: usize = 20_000;
@@ -133,7 +134,7 @@ impl Policy {
         let Some(list) = self.lists.get(id) else { return Ok(Vec::new()) };
         // What is in force keeps its place, so only new rules can be left out.
         let mut load = self.loads.get(id).cloned().unwrap_or_default();
-        let mut added: HashMap<Entity, usize> = HashMap::new();
+        let mut added: HashMap<Entity, usize> = HashMap::default();
         for (slot, entry) in &mut entries {
             let Some(entity) = list.newly_named(slot, entry).cloned() else { continue };
             let earlier = self.naming(&entity).iter().filter(|rule| rule.list == *id).count();
@@ -190,7 +191,7 @@ impl Policy {
             let redacts = rule.entity.kind() == Kind::User && reasons.is_match(&rule.reason);
             (rule.list.clone(), rule.entity.clone(), rule.takedown, redacts)
         };
-        let mut balance: HashMap<_, isize> = HashMap::new();
+        let mut balance: HashMap<_, isize> = HashMap::default();
         for Change { rule, added } in &changes {
             let step = if *added { 1 } else { -1 };
             *balance.entry(key(rule)).or_default() += step;

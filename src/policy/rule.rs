@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::entity::{Entity, Kind, Malformed, sha256};
-use crate::digest::Digest;
-use crate::event::{Event, Object};
-use crate::time::Timestamp;
+use crate::values::digest::Digest;
+use crate::values::event::{Event, Object};
+use crate::values::time::Timestamp;
 
 /// Newest first.
 const FAMILIES: [&str; 3] = ["m.policy.rule.", "m.room.rule.", "org.matrix.mjolnir.rule."];

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::testing::{NOW, entries, list_id, rule};
+use crate::dev::testing::{NOW, entries, list_id, rule};
 
 fn policy_of(count: usize) -> (Policy, ListId) {
     let (mut policy, id) = (Policy::default(), list_id("a"));
@@ -188,7 +188,7 @@ fn blank_slots_count_towards_the_limit() {
 #[test]
 fn a_reason_that_turns_into_one_that_redacts_is_a_change() {
     let (mut policy, id) = policy_of(0);
-    for rule in [rule(&id, "@a:a.example"), crate::testing::spam(&id, "@a:a.example")] {
+    for rule in [rule(&id, "@a:a.example"), crate::dev::testing::spam(&id, "@a:a.example")] {
         let changes = policy.update(&id, (rule.slot(), Entry::Rule(rule.into())), None).unwrap();
         assert!(changes.iter().any(|change| change.added));
     }

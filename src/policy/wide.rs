@@ -1,9 +1,10 @@
 //! Which globs are wide, judged by the made-up names that they match.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use super::{Entity, Kind, Matcher};
+use crate::values::map::HashMap;
 
 /// A glob is wide if it matches one in this many ordinary names.
 const ONE_IN: usize = 50;
@@ -113,7 +114,7 @@ pub fn among<'a>(entities: impl IntoIterator<Item = &'a Entity>) -> BTreeSet<Ent
     let mut wide = BTreeSet::new();
     for kind in Kind::ALL.into_iter().filter(|kind| globs.has_globs(*kind)) {
         let ((sample, pairs), mut hits) =
-            (&*SAMPLES[kind as usize], HashMap::<&Entity, usize>::new());
+            (&*SAMPLES[kind as usize], HashMap::<&Entity, usize>::default());
         for glob in sample.iter().flat_map(|name| globs.matching(kind, name)) {
             *hits.entry(glob).or_default() += 1;
         }

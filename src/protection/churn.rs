@@ -3,7 +3,7 @@
 use ruma::{OwnedRoomId, OwnedUserId, UserId};
 
 use super::{Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span};
-use crate::recent::{Recent, Window};
+use crate::values::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "membership-churn",

@@ -7,8 +7,8 @@ use ruma::{OwnedUserId, UserId};
 use super::{
     Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
 };
-use crate::digest::Digest;
-use crate::recent::{Recent, Window};
+use crate::values::digest::Digest;
+use crate::values::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "duplicates",

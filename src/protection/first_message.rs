@@ -3,8 +3,8 @@
 use ruma::{OwnedRoomId, OwnedUserId};
 
 use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, media, text};
-use crate::event::{Object, kind};
-use crate::recent::Recent;
+use crate::values::event::{Object, kind};
+use crate::values::recent::Recent;
 
 pub static DECLARATION: Declaration = Declaration {
     name: "first-message",

@@ -5,9 +5,9 @@ use std::time::Duration;
 use ruma::{OwnedUserId, UserId};
 
 use super::{Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, is_edit};
-use crate::event::kind;
-use crate::recent::{Recent, Window};
-use crate::time::{MINUTE, Timestamp};
+use crate::values::event::kind;
+use crate::values::recent::{Recent, Window};
+use crate::values::time::{MINUTE, Timestamp};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "flood",

@@ -5,7 +5,7 @@ use ruma::OwnedRoomId;
 use super::{
     Action, Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span,
 };
-use crate::recent::{Recent, Window};
+use crate::values::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "join-wave",

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 
-use crate::event::Event;
-use crate::recent::Recent;
-use crate::time::Timestamp;
+use crate::values::event::Event;
+use crate::values::recent::Recent;
+use crate::values::time::Timestamp;
 
 /// After this long without an event from someone, a backlog of theirs may begin.
 const SILENCE: Duration = Duration::from_secs(30);

@@ -1,7 +1,7 @@
 //! Kinds of media that a room does not want.
 
 use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
-use crate::event::kind;
+use crate::values::event::kind;
 
 const TYPES: [&str; 7] = ["image", "video", "audio", "voice", "file", "location", "sticker"];
 

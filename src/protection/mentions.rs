@@ -7,9 +7,9 @@ use ruma::{OwnedEventId, OwnedUserId, UserId};
 use super::{
     Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
 };
-use crate::event::Object;
-use crate::recent::{Recent, Window};
-use crate::reference::Reference;
+use crate::values::event::Object;
+use crate::values::recent::{Recent, Window};
+use crate::values::reference::Reference;
 
 pub static DECLARATION: Declaration = Declaration {
     name: "mentions",

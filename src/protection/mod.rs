@@ -24,10 +24,10 @@ pub use raid::{Deeds, Raid};
 pub use response::{Protections, Response, Sighting};
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
-use crate::event::{Event, Object, kind};
 use crate::plan::redaction::Redactable;
 use crate::plan::sanction::Sanction;
-use crate::time::{MINUTE, Timestamp};
+use crate::values::event::{Event, Object, kind};
+use crate::values::time::{MINUTE, Timestamp};
 
 pub static ALL: [&Declaration; 9] = [
     &flood::DECLARATION,
@@ -153,7 +153,5 @@ pub struct Verdict {
     pub offences: Vec<Offence>,
 }
 
-#[cfg(test)]
-mod innocents;
 #[cfg(test)]
 mod tests;

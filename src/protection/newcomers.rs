@@ -2,8 +2,8 @@
 
 use super::options::Shape;
 use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
-use crate::host::Host;
 use crate::policy::{Entity, Kind};
+use crate::values::host::Host;
 
 pub static DECLARATION: Declaration = Declaration {
     name: "newcomers",

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde::{Deserialize, Serialize};
 
-use crate::host::Host;
 use crate::plan::sanction::Sanction;
 use crate::policy::{Entity, ListId};
-use crate::time::{MINUTE, Timestamp};
+use crate::values::host::Host;
+use crate::values::time::{MINUTE, Timestamp};
 
 /// What `undo` takes back.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

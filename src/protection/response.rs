@@ -8,14 +8,14 @@ use super::lateness::Lateness;
 use super::{
     ALL, Action, Declaration, Mode, Options, Protection, Raid, Regulars, Seen, Verdict, is_edit,
 };
-use crate::event::Event;
-use crate::host::Host;
 use crate::plan::World;
 use crate::plan::act::Cause;
 use crate::plan::redaction::{Redactable, may_redact};
 use crate::plan::sanction::{Request, Target};
-use crate::recent::Recent;
-use crate::time::{DAY, MINUTE, Timestamp};
+use crate::values::event::Event;
+use crate::values::host::Host;
+use crate::values::recent::Recent;
+use crate::values::time::{DAY, MINUTE, Timestamp};
 
 /// A warning takes time to be read, so what follows it this closely is the same offence.
 const SAME_OFFENCE: Duration = MINUTE;

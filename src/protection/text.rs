@@ -2,7 +2,7 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-use crate::event::Object;
+use crate::values::event::Object;
 
 /// Unicode's default-ignorable characters.
 fn is_invisible(c: char) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{Line, Message, count, entity, few, guard, list, name, room, rule, say};
 use crate::acl::Verdict;
-use crate::history::{Happening, Record};
+use crate::news::history::{Happening, Record};
 use crate::plan::World;
 use crate::plan::act::Cause;
 use crate::plan::explain::{Explanation, Outcome, Treatment};

@@ -6,7 +6,7 @@ use crate::plan::preview::Stopped;
 use crate::plan::{Concern, Force, Standing, World};
 use crate::policy::ListId;
 use crate::settings::Subject;
-use crate::time::Timestamp;
+use crate::values::time::Timestamp;
 
 pub fn concern(concern: &Concern) -> Line {
     match concern {

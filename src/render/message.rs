@@ -262,7 +262,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::dev::testing::seeded;
 
     #[test]
     fn arguments_are_text_and_never_markup() {

@@ -21,11 +21,11 @@ pub use message::{Line, Message};
 pub use preview::preview;
 use ruma::{EventId, OwnedUserId, RoomId, UserId};
 
-use crate::host::Host;
 use crate::plan::World;
 use crate::policy::{Entity, ListId, Rule};
 use crate::room::CREATOR;
-use crate::time::Timestamp;
+use crate::values::host::Host;
+use crate::values::time::Timestamp;
 
 /// Something that can fill a `{}` in `say!`.
 pub trait Show {

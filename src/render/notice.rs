@@ -5,12 +5,12 @@ use std::path::Path;
 use ruma::{EventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::{Line, Message, count, event, few, name, problem, room, rule, say, status};
-use crate::outcome::Reset;
+use crate::news::outcome::Reset;
+use crate::news::problem::missing_powers;
 use crate::plan::World;
 use crate::plan::act::Cause;
 use crate::policy::ListId;
-use crate::problem::missing_powers;
-use crate::time::Timestamp;
+use crate::values::time::Timestamp;
 
 pub fn started(
     world: &World,

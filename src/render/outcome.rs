@@ -6,7 +6,7 @@ use ruma::OwnedUserId;
 
 use super::{Line, Message, count, few, level, list, name, problem, room, rule, say, summary};
 use crate::acl::Diff;
-use crate::outcome::{Failure, Outcome, Sample, Tally, WhyNot};
+use crate::news::outcome::{Failure, Outcome, Sample, Tally, WhyNot};
 use crate::plan::sanction::Sanction;
 use crate::plan::{Finding, World};
 use crate::policy::Change;

@@ -1,8 +1,8 @@
 //! Problems, each with its fix.
 
 use super::{Line, count, few, level, list, room, say};
+use crate::news::problem::{Advice, Problem};
 use crate::plan::{Breakage, Finding, MODERATOR_LEVEL, ROUNDS, World};
-use crate::problem::{Advice, Problem};
 use crate::room::{Ability, Shortfall};
 
 pub fn promote(world: &World, shortfalls: &[Shortfall]) -> Line {

@@ -4,9 +4,9 @@ use ruma::RoomId;
 
 use super::{Line, Message, count, few, list, problem, room, say};
 use crate::acl::MAX_CONTENT_BYTES;
+use crate::news::problem::{Advice, Problem};
 use crate::plan::World;
 use crate::policy::{Kind, ListId};
-use crate::problem::{Advice, Problem};
 
 /// What `status` needs beyond the world.
 #[derive(Debug, Default)]
@@ -118,7 +118,7 @@ pub fn rooms(world: &World) -> Message {
         None => say!("{}: ⚠️ the bot is not in it, or cannot read it", room(world, id)),
         Some(state) => {
             say!("{}: {}.", room(world, id), count(state.members.joined().count(), "member"))
-                .then(problem::promote(world, &crate::problem::missing_powers(world, state)))
+                .then(problem::promote(world, &crate::news::problem::missing_powers(world, state)))
         }
     };
     Message::from(coverage(world))

@@ -6,18 +6,18 @@ use serde_json::json;
 use super::status::Status;
 use super::*;
 use crate::acl::Diff;
-use crate::event::kind;
-use crate::outcome::{Failure, Outcome, WhyNot};
+use crate::dev::testing::{self, BOT, MODERATOR, NOW, Scene, host, list_id, room_id, user};
+use crate::news::outcome::{Failure, Outcome, WhyNot};
+use crate::news::problem::{Problem, advise};
 use crate::plan::leak::{Leak, Suspect};
 use crate::plan::preview::Preview;
 use crate::plan::sanction::Sanction;
 use crate::plan::{Finding, Focus};
 use crate::policy::Change;
-use crate::problem::{Problem, advise};
 use crate::protection::Raid;
 use crate::room::{Ability, Obstacle, Shortfall};
 use crate::settings::Subject;
-use crate::testing::{self, BOT, MODERATOR, NOW, Scene, host, list_id, room_id, user};
+use crate::values::event::kind;
 
 /// A room whose name, and a list whose reasons, try to be markup.
 fn scene() -> Scene {

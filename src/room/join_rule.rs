@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ruma::OwnedRoomId;
 
-use crate::event::Object;
+use crate::values::event::Object;
 
 /// The content of `m.room.join_rules`, kept whole so that it can be put back exactly.
 #[derive(Clone, Debug, Default)]

@@ -1,14 +1,15 @@
 //! A compact index of who is in a room, by server.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use either::Either;
 use ruma::{OwnedUserId, UserId};
 
 use crate::acl::Pool;
-use crate::host::Host;
-use crate::time::{DAY, Timestamp};
+use crate::values::host::Host;
+use crate::values::map::HashMap;
+use crate::values::time::{DAY, Timestamp};
 
 /// Standing survives a leave of this long.
 const MAX_ABSENCE: Duration = DAY.saturating_mul(31);

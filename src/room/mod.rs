@@ -4,7 +4,7 @@ mod join_rule;
 mod members;
 mod power;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use join_rule::JoinRule;
@@ -13,8 +13,9 @@ pub use power::{Ability, CREATOR, Obstacle, Power, Shortfall};
 use ruma::{OwnedEventId, OwnedRoomAliasId, OwnedRoomId, OwnedServerName, OwnedUserId, UserId};
 
 use crate::acl::{Acl, Pool};
-use crate::event::{Event, Object, kind};
-use crate::time::Timestamp;
+use crate::values::event::{Event, Object, kind};
+use crate::values::map::HashMap;
+use crate::values::time::Timestamp;
 
 /// Starts the reason of every ban placed for a rule. The room's own state thus says which bans the
 /// bot may lift, even after the data folder is lost. Released bans carry it: never change it.
@@ -99,7 +100,7 @@ impl Room {
             other_bots: BTreeMap::new(),
             is_management: false,
             closed: None,
-            sources: HashMap::new(),
+            sources: HashMap::default(),
         }
     }
 

@@ -6,7 +6,7 @@ use ruma::events::room::power_levels::{
 use ruma::room_version_rules::AuthorizationRules;
 use ruma::{Int, OwnedUserId, RoomId, RoomVersionId, UserId};
 
-use crate::event::{Event, Object, kind};
+use crate::values::event::{Event, Object, kind};
 
 /// Something that takes a power level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -180,7 +180,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::testing::{state, user};
+    use crate::dev::testing::{state, user};
 
     fn power(room: &str, version: &str, levels: serde_json::Value) -> Power {
         let create = json!({"room_version": version, "additional_creators": ["@second:a.example"]});

@@ -10,9 +10,9 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::digest::Digest;
 use crate::policy::{Entity, Kind, ListId, Slot};
-use crate::time::Timestamp;
+use crate::values::digest::Digest;
+use crate::values::time::Timestamp;
 
 /// Every section is a map, so that `shards` can spread it over several events.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

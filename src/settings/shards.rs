@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value, json};
 
 use super::Settings;
-use crate::digest::Digest;
+use crate::values::digest::Digest;
 
 pub const COUNT: usize = 32;
 const VERSION: u64 = 1;
@@ -74,9 +74,9 @@ pub fn join(shards: &[Value]) -> (Settings, Option<Unreadable>) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dev::testing::{NOW, list_id, user};
     use crate::policy::{Entity, Rule};
     use crate::settings::{Expiry, Note, Subject};
-    use crate::testing::{NOW, list_id, user};
 
     #[test]
     fn large_settings_come_back_whole_from_small_events() {

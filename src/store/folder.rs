@@ -1,12 +1,12 @@
 //! Claims the data folder and opens the database in it.
 
-use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::time::Timestamp;
+use crate::values::map::HashSet;
+use crate::values::time::Timestamp;
 
 /// The version of everything in the folder. It sits in a plain file, so that a newer folder can be
 /// refused without opening its database.
@@ -81,7 +81,7 @@ pub struct Syncer {
 
 impl Syncer {
     pub fn new(folder: &Path) -> Self {
-        Self { database: folder.join("db"), synced: HashSet::new() }
+        Self { database: folder.join("db"), synced: HashSet::default() }
     }
 
     pub fn sync(&mut self) -> io::Result<()> {

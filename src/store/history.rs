@@ -1,16 +1,14 @@
 //! Keeps the latest records of what happened.
 
 use super::{Store, Table};
-use crate::history::Record;
+use crate::news::history::Record;
 
 const MAX_RECORDS: usize = 50_000;
 
 impl Store {
     pub fn record(&self, record: &Record) {
-        let last = self.tree(Table::History).and_then(|tree| self.check(tree.last())).flatten();
-        let serial = last
-            .and_then(|(key, _)| str::from_utf8(&key).ok()?.parse().ok())
-            .map_or(0, |n: usize| n + 1);
+        let last = self.rows(Table::History, "").next_back().and_then(|row| self.check(row));
+        let serial = last.and_then(|(key, _)| key.parse().ok()).map_or(0, |n: usize| n + 1);
         self.put(Table::History, &format!("{serial:012}"), record);
         if let Some(stale) = serial.checked_sub(MAX_RECORDS) {
             self.remove(Table::History, &format!("{stale:012}"));
@@ -19,7 +17,7 @@ impl Store {
 
     /// Newest first.
     pub fn history(&self) -> impl Iterator<Item = Record> {
-        let rows = self.tree(Table::History).map(|tree| tree.iter().rev());
+        let rows = Box::new(self.rows(Table::History, "").rev());
         self.read(Table::History, rows).map(|(_, record)| record)
     }
 }

@@ -1,13 +1,12 @@
 //! The data folder: a sled database of JSON values, beside the login and the encryption keys.
 
+pub mod disk;
 mod folder;
 mod history;
 mod rooms;
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 pub use folder::{StoreError, check_writable, set_aside, write_private};
 pub use rooms::{AclVersion, RoomRecord};
@@ -15,7 +14,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::{error, warn};
 
-use crate::digest::Digest;
+use self::disk::{Disk, Sled};
+use crate::values::digest::Digest;
+use crate::values::map::HashSet;
 
 const FLUSH_WITHIN: std::time::Duration = std::time::Duration::from_secs(30);
 
@@ -74,7 +75,7 @@ pub struct Mark(u64);
 
 /// A failed write does not stop enforcement. It is remembered, and `fault` makes it loud.
 pub struct Store {
-    db: sled::Db,
+    disk: Box<dyn Disk>,
     folder: PathBuf,
     fault: RefCell<Option<String>>,
     /// Blobs known to be stored. Asking sled would read their neighbours from disk.
@@ -82,27 +83,32 @@ pub struct Store {
     /// How many changes have been made, and how many of them are known to be on disk.
     changes: Cell<u64>,
     flushed: Cell<u64>,
-    flushing: Arc<tokio::sync::Mutex<folder::Syncer>>,
+    flushing: tokio::sync::Mutex<()>,
+    /// Fires when there is something to flush.
+    pub changed: tokio::sync::Notify,
     /// Where a damaged database was moved to when this one was opened.
     pub set_aside: Option<PathBuf>,
-    _lock: std::fs::File,
 }
 
 impl Store {
     pub fn open(folder: &Path) -> Result<Self, StoreError> {
         let lock = folder::claim(folder)?;
         let (db, set_aside) = folder::open_database(folder)?;
-        Ok(Self {
-            db,
+        Ok(Self { set_aside, ..Self::on(Box::new(Sled::new(db, folder, lock)), folder) })
+    }
+
+    pub fn on(disk: Box<dyn Disk>, folder: &Path) -> Self {
+        Self {
+            disk,
             folder: folder.to_owned(),
             fault: RefCell::default(),
             blobs: RefCell::default(),
             changes: Cell::default(),
             flushed: Cell::default(),
-            flushing: Arc::new(folder::Syncer::new(folder).into()),
-            set_aside,
-            _lock: lock,
-        })
+            flushing: Default::default(),
+            changed: Default::default(),
+            set_aside: None,
+        }
     }
 
     pub fn folder(&self) -> &Path {
@@ -122,22 +128,26 @@ impl Store {
         if self.fault.borrow().is_none() {
             error!(%cause, "the data folder failed; free some space or mend it, then restart");
             self.fault.replace(Some(cause.to_string()));
-            // Closing a failed database would wait for ever to flush it.
-            std::mem::forget(self.db.clone());
+            self.disk.abandon();
+            self.changed.notify_one();
         }
     }
 
-    fn check<T>(&self, result: sled::Result<T>) -> Option<T> {
+    fn check<T>(&self, result: std::io::Result<T>) -> Option<T> {
         result.inspect_err(|cause| self.fail(cause)).ok()
     }
 
-    /// After a failure sled takes no more writes, and may never answer one.
-    fn writable(&self, table: Table) -> Option<sled::Tree> {
-        self.fault().is_none().then(|| self.tree(table))?
+    fn bytes(&self, table: Table, key: &str) -> Option<Vec<u8>> {
+        self.check(self.disk.get(table.name(), key))?
     }
 
-    fn tree(&self, table: Table) -> Option<sled::Tree> {
-        self.check(self.db.open_tree(table.name()))
+    /// After a failure sled takes no more writes, and may never answer one.
+    fn set(&self, table: Table, key: &str, value: Option<Vec<u8>>) {
+        if self.fault().is_none() && self.bytes(table, key) != value {
+            self.changes.update(|count| count + 1);
+            self.check(self.disk.set(table.name(), key, value));
+            self.changed.notify_one();
+        }
     }
 
     fn decode<T: DeserializeOwned>(table: Table, bytes: &[u8]) -> Option<T> {
@@ -148,26 +158,21 @@ impl Store {
     }
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &str) -> Option<T> {
-        Self::decode(table, &self.check(self.tree(table)?.get(key))??)
+        Self::decode(table, &self.bytes(table, key)?)
     }
 
     pub fn has(&self, table: Table, key: &str) -> bool {
-        self.tree(table).and_then(|tree| self.check(tree.contains_key(key))) == Some(true)
+        self.bytes(table, key).is_some()
     }
 
     pub fn put(&self, table: Table, key: &str, value: &(impl Serialize + ?Sized)) {
-        let Some((tree, bytes)) = self.writable(table).zip(serde_json::to_vec(value).ok()) else {
-            return;
-        };
-        if self.check(tree.get(key)).flatten().is_none_or(|stored| stored != bytes) {
-            self.changes.update(|count| count + 1);
-            self.check(tree.insert(key, bytes));
+        if let Ok(bytes) = serde_json::to_vec(value) {
+            self.set(table, key, Some(bytes));
         }
     }
 
     pub fn remove(&self, table: Table, key: &str) {
-        self.changes.update(|count| count + 1);
-        self.writable(table).and_then(|tree| self.check(tree.remove(key)));
+        self.set(table, key, None);
     }
 
     /// In order of key.
@@ -176,22 +181,20 @@ impl Store {
         table: Table,
         prefix: &str,
     ) -> impl Iterator<Item = (String, T)> + use<'_, T> {
-        self.read(table, self.tree(table).map(|tree| tree.scan_prefix(prefix)))
+        self.read(table, self.rows(table, prefix))
     }
 
-    fn read<T: DeserializeOwned, I>(
-        &self,
+    fn rows(&self, table: Table, prefix: &str) -> disk::Rows<'_> {
+        Box::new(self.check(self.disk.scan(table.name(), prefix)).into_iter().flatten())
+    }
+
+    fn read<'a, T: DeserializeOwned>(
+        &'a self,
         table: Table,
-        rows: Option<I>,
-    ) -> impl Iterator<Item = (String, T)> + use<'_, T, I>
-    where
-        I: Iterator<Item = sled::Result<(sled::IVec, sled::IVec)>>,
-    {
-        rows.into_iter().flatten().map_while(|row| self.check(row)).filter_map(
-            move |(key, value)| {
-                Some((String::from_utf8_lossy(&key).into_owned(), Self::decode(table, &value)?))
-            },
-        )
+        rows: disk::Rows<'a>,
+    ) -> impl Iterator<Item = (String, T)> + use<'a, T> {
+        let rows = rows.map_while(|row| self.check(row));
+        rows.filter_map(move |(key, value)| Some((key, Self::decode(table, &value)?)))
     }
 
     pub fn retain<T: DeserializeOwned>(
@@ -221,22 +224,13 @@ impl Store {
 
     /// Costs nothing if a flush since the mark has covered it.
     pub async fn flush_to(&self, Mark(needed): Mark) {
-        if self.flushed.get() >= needed || self.fault().is_some() {
-            return;
-        }
-        let turn = self.flushing.clone().lock_owned();
-        let Ok(mut syncer) = tokio::time::timeout(FLUSH_WITHIN, turn).await else { return };
-
-        if self.flushed.get() >= needed {
-            return;
-        }
-        let covered = self.changes.get();
-        let Some(db) = self.fault().is_none().then(|| self.db.clone()) else { return };
-        let flush = move || db.flush().map_err(std::io::Error::from).and_then(|_| syncer.sync());
-        match tokio::time::timeout(FLUSH_WITHIN, tokio::task::spawn_blocking(flush)).await {
-            Ok(Ok(Ok(()))) => self.flushed.update(|flushed| flushed.max(covered)),
-            Ok(Ok(Err(cause))) => self.fail(&cause),
-            Ok(Err(_)) | Err(_) => self.fail(&"a write to it never finished"),
+        let is_due = || self.flushed.get() < needed && self.fault().is_none();
+        let _turn = if is_due() { self.flushing.lock().await } else { return };
+        let covered = if is_due() { self.changes.get() } else { return };
+        match tokio::time::timeout(FLUSH_WITHIN, self.disk.flush()).await {
+            Ok(Ok(())) => self.flushed.set(covered),
+            Ok(Err(cause)) => self.fail(&cause),
+            Err(_) => self.fail(&"a write to it never finished"),
         }
     }
 }

@@ -1,17 +1,16 @@
 //! Each room's ledger and its recent ACLs.
 
-use std::collections::{HashMap, HashSet};
-
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, Table};
 use crate::acl::{Acl, Entries, Pool};
-use crate::digest::Digest;
-use crate::event::Object;
 use crate::plan::Ledger;
-use crate::time::Timestamp;
+use crate::values::digest::Digest;
+use crate::values::event::Object;
+use crate::values::map::{HashMap, HashSet};
+use crate::values::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AclVersion {
@@ -87,7 +86,7 @@ impl Store {
     }
 
     pub fn rooms(&self, pool: &mut Pool) -> Vec<(OwnedRoomId, Option<Ledger>, RoomRecord)> {
-        let mut shared: HashMap<Digest, Option<Entries>> = HashMap::new();
+        let mut shared: HashMap<Digest, Option<Entries>> = HashMap::default();
         let rooms = self.scan::<Row>(Table::Rooms, "").filter_map(|(room, row)| {
             let ledger = row.ledger.and_then(|(ledger, digest)| {
                 let load =
@@ -101,7 +100,7 @@ impl Store {
 
     pub fn drop_unused_blobs(&self) {
         self.blobs.take();
-        let mut used = HashSet::new();
+        let mut used = HashSet::default();
         for (_, Row { ledger, record }) in self.scan(Table::Rooms, "") {
             let acls = record.versions.iter().map(|version| version.acl).chain(record.announced);
             let acls = acls.filter(|acl| used.insert(acl.to_string()));

@@ -2,8 +2,8 @@ use std::fs;
 
 use super::*;
 use crate::acl::Pool;
+use crate::dev::testing::room_id;
 use crate::plan::Ledger;
-use crate::testing::room_id;
 
 #[test]
 fn rooms_share_one_copy_of_their_entries_and_unused_copies_go() {
@@ -28,7 +28,7 @@ fn rooms_share_one_copy_of_their_entries_and_unused_copies_go() {
 fn an_acl_comes_back_whole_though_its_entries_are_stored_apart() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::open(folder.path()).unwrap();
-    let acl = crate::testing::acl(
+    let acl = crate::dev::testing::acl(
         serde_json::json!({"allow": ["*"], "deny": ["ours", "own", 7], "note": 1}),
     );
     let announced = store.put_acl(&acl, &vec!["ours".into(), "unlisted".into()].into());
@@ -73,9 +73,10 @@ fn a_damaged_database_is_set_aside() {
 #[tokio::test]
 async fn a_flush_syncs_each_file_of_a_large_value_once_and_before_the_log() {
     let folder = tempfile::tempdir().unwrap();
-    let store = Store::open(folder.path()).unwrap();
-    store.put(Table::Blobs, "large", &"x".repeat(60_000));
-    store.flush().await;
+    let lock = folder::claim(folder.path()).unwrap();
+    let disk = Sled::new(folder::open_database(folder.path()).unwrap().0, folder.path(), lock);
+    disk.set("blobs", "large", Some(vec![7; 60_000])).unwrap();
+    disk.flush().await.unwrap();
     let blobs = fs::read_dir(folder.path().join("db/blobs")).unwrap().count();
     let synced = |syncer: &mut folder::Syncer| {
         let mut paths = Vec::new();
@@ -92,5 +93,5 @@ async fn a_flush_syncs_each_file_of_a_large_value_once_and_before_the_log() {
             && afresh.len() == blobs + 2
             && afresh[blobs..] == ["db/blobs", "db/db"].map(PathBuf::from)
     );
-    assert_eq!(synced(&mut *store.flushing.lock().await), [PathBuf::from("db/db")]);
+    assert_eq!(synced(&mut disk.syncer.lock().unwrap()), [PathBuf::from("db/db")]);
 }

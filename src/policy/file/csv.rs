@@ -66,7 +66,7 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         let record = record.map_err(Broken::whole)?;
         let start = record.position().map_or(0, |position| position.byte() as usize);
         let rest = body.get(start..).unwrap_or_default().trim_start_matches('\n');
-        let line = || header.lines + crate::decode::line_at(body, body.len() - rest.len());
+        let line = || header.lines + crate::values::decode::line_at(body, body.len() - rest.len());
         let cell =
             |column: Option<usize>| unguard(column.and_then(|n| record.get(n)).unwrap_or_default());
         let is_header_again = cell(entity).eq_ignore_ascii_case("entity");

@@ -5,8 +5,8 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::{Broken, Entries};
-use crate::event::{Event, Object};
 use crate::policy::{Entry, Kind, ListId, Rule, Slot};
+use crate::values::event::{Event, Object};
 
 const SHAPES: &str =
     "expected an array of policy events, or an ACL's content with a \"deny\" array";
@@ -34,7 +34,7 @@ fn from_events(list: &ListId, text: &str, events: &[&RawValue]) -> Result<Entrie
         let event: Object = serde_json::from_str(raw.get()).unwrap_or_default();
         let Some(event_type) = event.text("type") else {
             let offset = raw.get().as_ptr().addr().saturating_sub(text.as_ptr().addr());
-            return Err(Broken::at(crate::decode::line_at(text, offset), SHAPES));
+            return Err(Broken::at(crate::values::decode::line_at(text, offset), SHAPES));
         };
         let key = event.text("state_key").unwrap_or_else(|| format!("#{index}"));
         let Some(slot) = Slot::parse(&event_type, &key) else { continue };

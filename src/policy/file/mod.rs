@@ -9,7 +9,7 @@ use std::fmt;
 use std::path::Path;
 
 use super::{Entity, Entry, Kind, ListId, Rule, Slot, check_limits};
-use crate::decode::decode;
+use crate::values::decode::decode;
 
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
 

@@ -2,7 +2,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::testing::{rule, seeded};
+use crate::dev::testing::{rule, seeded};
 
 fn rules(format: Format, text: &str) -> Vec<Rule> {
     let entries = parse(&ListId::default(), format, text.as_bytes()).unwrap();

@@ -4,8 +4,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{Broken, Entries, Row};
-use crate::decode::line_at;
 use crate::policy::ListId;
+use crate::values::decode::line_at;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -1,0 +1,175 @@
+//! Why things are as they are, and what would happen.
+
+use ruma::{RoomId, UserId};
+
+use super::rules::lists::preview_list;
+use super::rules::orders::{candidates, preview_rules, read, redaction_warning};
+use crate::command::call::{Call, wrong};
+use crate::command::declare::{Command, command};
+use crate::command::parse::usage::bare;
+use crate::command::reply::{Outcome, done};
+use crate::news::history::Record;
+use crate::plan::explain::{explain, outcome};
+use crate::policy::{Kind, ListId, Rule};
+use crate::render::{self, Message, count, say};
+use crate::values::host::Host;
+use crate::values::reference::{Reference, RoomRef};
+
+pub const COMMANDS: &[Command] = &[
+    command!(
+        "why",
+        "<server|user> [room]",
+        "Says which rule and ACL entry block a server or user, or why none does, and what caused the last acts on a user.",
+        why
+    ),
+    command!(
+        "rules matching",
+        "<entity>",
+        "Lists the rules that match a user, server or room.",
+        matching,
+        "match"
+    ),
+    command!(
+        "preview ban",
+        "<entity> [list] [reason…] [--list <list>] [--user] [--server] [--room]",
+        "Shows what a ban would change, and who would go.",
+        preview_ban
+    ),
+    command!(
+        "preview watch",
+        "<list>",
+        "Shows what watching a list would change. The bot joins the list to read it.",
+        preview_watch
+    ),
+    command!(
+        "history",
+        "[entity|room]",
+        "Shows what happened lately, to everything or to one user, server or room.",
+        history
+    ),
+];
+
+pub async fn why(mut call: Call) -> Outcome {
+    let word = call.word();
+    let only = match call.optional() {
+        Some(room) => Some(call.protected(&room).await?),
+        None => None,
+    };
+    let user = crate::command::call::user(&word).ok();
+    let host = match &user {
+        Some(user) => Some(Host::of(user)),
+        None => call.entity(&word, Some(Kind::Server)).await?.literal().and_then(Host::parse),
+    };
+    let host = host.ok_or_else(|| {
+        wrong(say!("Name one server or user. For a glob, use `!svalinn rules matching`."))
+    })?;
+    done(explanation(&call, &host, user.as_deref(), only.as_deref()))
+}
+
+/// The rules and ACLs that bear on a server or user, and the causes of the last acts on a user.
+pub fn explanation(
+    call: &Call,
+    host: &Host,
+    user: Option<&UserId>,
+    only: Option<&RoomId>,
+) -> Message {
+    let world = call.bot.world();
+    let is_about = |record: &Record| {
+        user.is_some_and(|user| record.names.iter().any(|name| name == user.as_str()))
+            && record.room.as_deref().is_some_and(|room| only.is_none_or(|only| only == room))
+    };
+    let records = call.bot.store.history().take_while(|_| user.is_some()).filter(is_about).take(5);
+    render::explain::why(&world, &explain(&world, host, user, only))
+        .section(say!("Lately").strong(), records.map(|it| render::explain::record(&world, &it)))
+}
+
+async fn matching(mut call: Call) -> Outcome {
+    let word = call.word();
+    let entity = call.entity(&word, None).await?;
+    let world = call.bot.world();
+    let mut rules: Vec<_> = world
+        .policy
+        .covering(&entity)
+        .into_iter()
+        .map(|rule| (rule, entity.text().to_string()))
+        .collect();
+    if entity.is_glob() {
+        let inside = world.policy.rules(entity.kind()).filter(|rule| {
+            !rule.takedown
+                && rule.entity != entity
+                && !rule.entity.is_hashed()
+                && entity.matches(rule.entity.text())
+        });
+        rules.extend(inside.map(|rule| (rule, rule.entity.text().to_string())));
+    } else if let Some(Reference::User(user)) = Reference::parse(bare(&word)) {
+        let host = Host::of(&user);
+        rules.extend(
+            world.policy.matching(Kind::Server, host.as_str()).map(|rule| (rule, host.to_string())),
+        );
+    }
+    rules.sort_by_key(|(rule, _)| (&rule.entity, &rule.list));
+    let lines = rules.iter().take(100).map(|(rule, name)| {
+        render::explain::rule_in_full(&world, rule, &outcome(&world, rule, name, None))
+    });
+    done(
+        Message::from(say!("{} for {}.", count(rules.len(), "rule"), call.show_entity(&entity)))
+            .list_of(lines, rules.len()),
+    )
+}
+
+async fn preview_ban(mut call: Call) -> Outcome {
+    let reading = match read(&mut call, "preview ban").await? {
+        Ok(reading) => reading,
+        Err(question) => return Ok(question),
+    };
+    let entity = call.entity(&reading.entity, reading.kind).await?;
+    let usual = candidates(&call, entity.kind()).await.ok().filter(|lists| lists.len() == 1);
+    let list = reading.list.or_else(|| usual?.pop());
+    let list: ListId = list.unwrap_or_default();
+    let rule = Rule::new(list.clone(), entity, &reading.reason);
+    let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
+    done(render::preview(&call.bot.world(), &preview).lines(redaction_warning(&call, &rule)))
+}
+
+async fn preview_watch(mut call: Call) -> Outcome {
+    let word = call.word();
+    let (_, _, size, preview) = preview_list(&call, &word).await?;
+    done(
+        Message::from(say!("`{}` has {}.", word, count(size, "rule")))
+            .then(render::preview(&call.bot.world(), &preview)),
+    )
+}
+
+async fn history(mut call: Call) -> Outcome {
+    let (room, entity) = match call.optional() {
+        None => (None, None),
+        Some(word) if RoomRef::parse(&word).is_some() => (Some(call.room(&word).await?), None),
+        Some(word) => (None, Some(call.entity(&word, None).await?)),
+    };
+    let is_about = |record: &Record| {
+        let named =
+            |entity: &crate::policy::Entity| record.names.iter().any(|name| entity.concerns(name));
+        let is_here = |room: &ruma::OwnedRoomId| {
+            record.room.as_ref() == Some(room)
+                || record.names.iter().any(|name| name == room.as_str())
+        };
+        room.as_ref().is_none_or(is_here) && entity.as_ref().is_none_or(named)
+    };
+    let world = call.bot.world();
+    let lines: Vec<_> = call
+        .bot
+        .store
+        .history()
+        .filter(is_about)
+        .take(30)
+        .map(|record| render::explain::record(&world, &record))
+        .collect();
+    done(
+        Message::from(if lines.is_empty() {
+            say!("Nothing is on record.")
+        } else {
+            say!("Newest first:")
+        })
+        .list(lines),
+    )
+}

@@ -1,0 +1,39 @@
+//! The commands, by topic. To add one, declare it in its topic's `COMMANDS`.
+
+mod access;
+mod acl;
+mod decisions;
+mod exemptions;
+mod explain;
+pub mod general;
+mod members;
+mod protections;
+mod raids;
+mod redact;
+mod rooms;
+mod rules;
+mod settings;
+
+use rules::{ban, lists};
+
+use super::declare::Command;
+
+pub const TOPICS: [(&str, &[Command]); 13] = [
+    ("General", general::COMMANDS),
+    ("Rooms", rooms::COMMANDS),
+    ("Lists", lists::COMMANDS),
+    ("Bans", ban::COMMANDS),
+    ("Decisions", decisions::COMMANDS),
+    ("Exemptions", exemptions::COMMANDS),
+    ("Explanations", explain::COMMANDS),
+    ("Settings", settings::COMMANDS),
+    ("Members", members::COMMANDS),
+    ("Server ACLs", acl::COMMANDS),
+    ("Ways in", access::COMMANDS),
+    ("Protections", protections::COMMANDS),
+    ("Raids", raids::COMMANDS),
+];
+
+pub fn all() -> impl Iterator<Item = &'static Command> {
+    TOPICS.into_iter().flat_map(|(_, commands)| commands)
+}

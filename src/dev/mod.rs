@@ -1,0 +1,8 @@
+//! For this repository's tests, benchmarks and fuzzers. None of it is in the program.
+
+#[cfg(feature = "probe")]
+pub mod probe;
+#[cfg(test)]
+mod shape;
+#[cfg(test)]
+pub mod testing;

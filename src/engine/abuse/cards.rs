@@ -1,0 +1,101 @@
+//! One message for all the reports of an event.
+
+use std::time::Duration;
+
+use ruma::{EventId, OwnedEventId, OwnedUserId, RoomId, UserId};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use crate::engine::desk::{Choice, Letter, Prompt};
+use crate::engine::feature::{Feature, Role};
+use crate::engine::view::Change;
+use crate::render::notice;
+use crate::store::Table;
+use crate::values::event::Event;
+use crate::values::time::{DAY, Timestamp};
+
+pub type Cards = Feature<State>;
+
+#[derive(Default)]
+pub struct State {
+    /// One card at a time, so that two reports of one event become one.
+    turn: Mutex<()>,
+}
+
+impl Role for State {
+    fn hear(bot: &Cards, change: &Change) {
+        if let Change::Tidy(now) = change {
+            bot.store.retain(Table::Reports, |_, card: &Card| now.since(card.at) < 7 * DAY);
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Card {
+    message: Option<OwnedEventId>,
+    at: Timestamp,
+    /// The first few reporters, with their reasons.
+    reports: Vec<(OwnedUserId, String)>,
+    total: usize,
+}
+
+/// Posts an event's card, or adds to it. Returns whether the moderators have it.
+pub async fn file(
+    bot: &Cards,
+    room: &RoomId,
+    event: &EventId,
+    author: &UserId,
+    reporter: &UserId,
+    reason: &str,
+) -> bool {
+    let _turn = bot.state.turn.lock().await;
+    let mut card: Card = bot.store.get(Table::Reports, event.as_str()).unwrap_or_default();
+    if card.reports.iter().any(|(earlier, _)| earlier == reporter) {
+        return true;
+    }
+    (card.total, card.at) = (card.total + 1, Timestamp::now());
+    card.reports.extend(
+        (card.reports.len() < 20)
+            .then(|| (reporter.to_owned(), reason.chars().take(300).collect())),
+    );
+    let text = match bot.api().event(room, event).await {
+        Ok(Some(found)) => {
+            let Event { content, kind, .. } = bot.decrypted(room, found, Duration::ZERO).await;
+            content.text("body").unwrap_or_else(|| format!("(an event of type {kind})"))
+        }
+        _ => "(the bot cannot read it)".to_owned(),
+    };
+    // The reasons given to the room say nothing of the report.
+    let link = room.matrix_to_event_uri(event).to_string();
+    let choices = [
+        Choice::new("🧹", "redact", "redact the event", ["redact", &link]),
+        Choice::new(
+            "👢",
+            "kick",
+            "kick its sender",
+            ["kick", author.as_str(), room.as_str(), "--exact"],
+        ),
+        Choice::new("🔨", "ban", "ban its sender", ["ban", author.as_str(), "--exact"]),
+    ];
+    let actions = choices.into_iter().filter(|_| bot.world().protected.contains(room));
+    let prompt = Prompt {
+        stays_open: true,
+        ..Prompt::new(
+            actions.chain([Choice::new::<&str>("❌", "dismiss", "do nothing", [])]).collect(),
+        )
+    };
+    let message =
+        notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
+    // A card that was dismissed has no working choices, so a new report gets a new one.
+    card.message.take_if(|earlier| !bot.desk.is_open(earlier));
+    let sent = match &card.message {
+        Some(earlier) => {
+            bot.desk.post(Letter::new(&prompt.shown_under(message)).replacing(earlier))
+        }
+        None => bot.desk.ask(message, prompt),
+    };
+    let Ok(sent) = sent.await else { return false };
+    card.message.get_or_insert(sent);
+    bot.store.put(Table::Reports, event.as_str(), &card);
+    true
+}

@@ -1,0 +1,101 @@
+//! The management room: finding or making it, and bringing in its manager.
+
+use ruma::{OwnedRoomId, UserId};
+use serde_json::json;
+use tracing::warn;
+
+use crate::config::{Config, Management};
+use crate::engine::act::Writer;
+use crate::engine::feature::{Feature, Role};
+use crate::engine::stop::Stop;
+use crate::matrix::{Api, Error, Write};
+use crate::plan::sanction::appoint;
+use crate::render::notice;
+use crate::settings::mjolnir;
+use crate::values::reference::RoomRef;
+use crate::values::time::Timestamp;
+
+pub async fn enter_management_room(
+    config: &Config,
+    api: &Api,
+    me: &UserId,
+    writer: &Writer,
+) -> Result<OwnedRoomId, Stop> {
+    let join = async |room: &RoomRef| -> Result<OwnedRoomId, Error> {
+        let (id, by_id) = api.resolve(room).await?;
+        if !api.joined_rooms().await?.contains(&id) {
+            writer.call(Write::Join(by_id)).await?;
+        }
+        Ok(id)
+    };
+    let manager = match &config.management {
+        Management::Manager(manager) => manager,
+        Management::Room(room) => {
+            return join(room)
+                .await
+                .map_err(|cause| Stop::Management(room.to_string(), cause, me.to_owned()));
+        }
+    };
+    let stored = api.account_data(me, mjolnir::MANAGEMENT_ROOM).await?;
+    if let Some(room) = stored["room"].as_str().and_then(RoomRef::parse) {
+        return join(&room)
+            .await
+            .map_err(|cause| Stop::Management(room.to_string(), cause, me.to_owned()));
+    }
+    let options = json!({
+        "preset": "trusted_private_chat",
+        "name": "Svalinn management",
+        "topic": "Everyone in this room can command the bot. Start with !svalinn help",
+        "invite": [manager],
+    });
+    let made = writer.call(Write::CreateRoom(options)).await;
+    let room = made
+        .and_then(|made| made.room_id())
+        .map_err(|cause| Stop::Manager(manager.clone(), cause))?;
+    let content = json!({"room": RoomRef::new(&room, [me.server_name().to_owned()]).link()});
+    writer.call(Write::AccountData { kind: mjolnir::MANAGEMENT_ROOM.into(), content }).await?;
+    Ok(room)
+}
+
+pub struct Manager;
+
+impl Role for Manager {
+    async fn wake(bot: &Feature<Self>) {
+        welcome_manager(bot).await;
+    }
+}
+
+/// Brings in a `manager` whom the config newly names, or whom nobody is left to invite.
+async fn welcome_manager(bot: &Feature<Manager>) {
+    const STEP: &str = "manager ";
+    let Management::Manager(manager) = &bot.config.management else { return };
+    let (step, room) = (format!("{STEP}{manager}"), &bot.management);
+    let members = bot.world().rooms.get(room).map(|room| {
+        let present = room.members.iter().filter(|(user, it)| it.is_present() && **user != bot.me);
+        present.map(|(user, _)| user.clone()).collect::<std::collections::BTreeSet<_>>()
+    });
+    let (Some(members), is_known) = (members, bot.world().settings.done.contains_key(&step)) else {
+        return;
+    };
+    if !members.contains(manager) && (!is_known || members.is_empty()) {
+        if let Err(cause) = bot.act.writer.call(Write::Invite(room.clone(), manager.clone())).await
+        {
+            return warn!(%manager, %cause, "could not invite the manager; check manager, and restart the bot");
+        }
+        let promoted =
+            bot.act.change_levels(room, |levels| appoint(&bot.world(), manager, levels)).await;
+        let invited = notice::manager_invited(manager, &members, promoted.is_ok());
+        warn!("{}", invited.plain());
+        bot.desk.tell(invited);
+    }
+    if !is_known {
+        // If this fails, the next start finds them invited, and tries again.
+        let _ = bot
+            .settings
+            .change(|settings| {
+                settings.done.retain(|other, _| !other.starts_with(STEP));
+                settings.done.insert(step, Timestamp::now());
+            })
+            .await;
+    }
+}

@@ -1,0 +1,6 @@
+//! Acts, and the decisions on those that no ACL or rule ban covers.
+
+pub mod act;
+pub mod lockdown;
+pub mod redaction;
+pub mod sanction;

@@ -1,0 +1,4 @@
+mod harm;
+mod harm_properties;
+mod plans;
+mod properties;
