@@ -5,4 +5,7 @@ pub mod probe;
 #[cfg(test)]
 mod shape;
 #[cfg(test)]
+#[path = "../../tests/sim/mod.rs"]
+mod sim;
+#[cfg(test)]
 pub mod testing;

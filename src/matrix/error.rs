@@ -46,7 +46,7 @@ pub(super) fn tidy(text: &str) -> String {
 }
 
 impl Error {
-    pub(super) fn from_reply(status: u16, retry_after: Option<&str>, body: &[u8]) -> Self {
+    pub fn from_reply(status: u16, retry_after: Option<&str>, body: &[u8]) -> Self {
         let body: Value = serde_json::from_slice(body).unwrap_or_default();
         let code = body["errcode"].as_str();
         match (status, code) {
