@@ -67,6 +67,12 @@ pub fn manager_invited(
         .then(others.unwrap_or_default())
 }
 
+pub fn messages_missed() -> Line {
+    say!(
+        "⚠️ The bot could not fetch some of the latest messages here. If a command gets no answer, send it again."
+    )
+}
+
 pub fn was_restricted(how: &str, since: Timestamp) -> Line {
     say!(
         "⚠️ The bot's account was {} from {} until now, and could protect nothing. It is catching up.",

@@ -481,11 +481,22 @@ pub fn nothing_is_lost(model: &Model, facts: &Facts) {
         .into_iter()
         .filter(|room| facts.resets.iter().all(|(_, other, key)| other != room || !key.is_empty()))
     {
-        for own in
-            history(model, room, ACL, "", 0).iter().flat_map(|it| entries(&it.content, "deny"))
+        // Matrix cannot make a write depend on what it replaces. The bot makes an edit that it
+        // overwrote again, and does not remember to across a crash.
+        let all = history(model, room, ACL, "", 0);
+        for own in all
+            .iter()
+            .flat_map(|it| entries(&it.content, "deny"))
+            .filter(|it| it.starts_with(MANUAL))
         {
+            let lost = all
+                .windows(2)
+                .rfind(|pair| denies(&pair[0].content, own) && !denies(&pair[1].content, own));
+            let is_excused = lost.is_some_and(|pair| {
+                facts.crashes.iter().any(|at| (pair[1].at..pair[1].at + 10 * MINUTE).contains(at))
+            });
             assert!(
-                !own.starts_with(MANUAL) || denies(model.state(room, ACL, ""), own),
+                is_excused || denies(model.state(room, ACL, ""), own),
                 "{room} lost its own entry {own}"
             );
         }
@@ -494,6 +505,12 @@ pub fn nothing_is_lost(model: &Model, facts: &Facts) {
         let is_reply = |it: &Event| {
             it.content["m.relates_to"]["m.in_reply_to"]["event_id"] == format!("$e{}", command.n)
         };
-        assert!(in_management(model).any(is_reply), "$e{} was never answered", command.n);
+        let is_owned_up =
+            bot_said(model, command.at, "could not fetch some of the latest messages");
+        assert!(
+            is_owned_up || in_management(model).any(is_reply),
+            "$e{} was never answered",
+            command.n
+        );
     }
 }

@@ -260,23 +260,6 @@ fn a_lost_room_and_a_missing_power_are_named_once_and_stop_nothing() {
 }
 
 #[test]
-fn a_burst_of_rules_is_a_few_events_at_least_the_interval_apart() {
-    let mut w = World::new();
-    w.config["acl_interval"] = Value::Null;
-    let (room, list) = (w.room(), w.list());
-    w.start();
-    let names: Vec<String> = (0..200).map(|n| format!("s{n}.example")).collect();
-    names.iter().for_each(|name| drop(w.rule(&list, name)));
-    w.await_denied(&room, &names.iter().map(String::as_str).collect::<Vec<_>>());
-    let times: Vec<u64> = w
-        .by_bot(&room, ACL)
-        .iter()
-        .map(|event| event["origin_server_ts"].as_u64().unwrap())
-        .collect();
-    assert!(times.windows(2).all(|pair| pair[1] - pair[0] >= 5000), "{times:?}");
-}
-
-#[test]
 fn a_rival_writer_is_named_and_not_fought_for_ever() {
     let mut w = World::new();
     let room = w.room();

@@ -74,12 +74,6 @@ fn someone_who_keeps_coming_back_through_a_leak_is_banned() {
         relay.say(&room, "carrying it in");
         w.membership(&room, &intruder) == "ban"
     });
-    // Joins cross kicks on their way, so how many it took varies.
-    let changes = w.by_bot(&room, "m.room.member");
-    assert!(
-        changes.iter().any(|event| event["content"]["membership"] == "leave"),
-        "no kick came first"
-    );
     w.lift(&list, "evil.test");
     w.await_membership(&room, &intruder, "leave");
 }

@@ -2,6 +2,9 @@
 
 mod habits;
 mod lab;
+#[allow(dead_code, reason = "the simulator uses more of it")]
+#[path = "../sim/model.rs"]
+mod model;
 mod oauth_service;
 mod proxy;
 mod world;
@@ -22,6 +25,7 @@ mod innocents;
 mod lists;
 mod logins;
 mod members;
+mod model_agrees;
 mod moving_over;
 mod operating;
 mod protections;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ruma::RoomId;
+use ruma::{OwnedEventId, RoomId};
 use tokio::time::Instant;
 use tracing::info;
 
@@ -61,8 +61,14 @@ pub(super) fn arrived(bot: &Enforce, id: &RoomId, before: Option<AclEvent>, even
     let breakage = bot.world().rooms.get(id).and_then(|room| Breakage::in_room(&bot.world(), room));
     let is_known = bot.progress(id).record.versions.iter().any(|version| version.event == now.id);
     let stated: Option<Object> = event.unsigned.get("prev_content");
+    let replaces: Option<OwnedEventId> = event.unsigned.get("replaces_state");
+    // Otherwise there has been an ACL in between, which may have been the bot's.
+    let is_previous_sure =
+        stated.is_some() || replaces.is_none_or(|id| before.as_ref().is_some_and(|it| it.id == id));
     let previous = stated.map(|content| bot.pool.borrow_mut().parse(&content));
     let previous = previous.or_else(|| before.as_ref().map(|before| before.acl.clone()));
+    let logged = || bot.store.acl(bot.progress(id).record.versions.last()?.acl).map(Arc::new);
+    let previous = previous.or_else(|| (!is_known).then(logged)?);
     let diff = Diff::between(previous.as_deref(), Some(&now.acl));
     let sent = bot
         .progress(id)
@@ -87,6 +93,10 @@ pub(super) fn arrived(bot: &Enforce, id: &RoomId, before: Option<AclEvent>, even
         restore(bot, id, previous.clone());
     } else if !is_known && !is_first_visit && (bot.is_ready() || now.sender != bot.me) {
         // One of the bot's own that is found at start-up is a write from just before it stopped.
+        if let Some(ledger) = bot.books().ledgers().get_mut(id) {
+            let previous = if is_previous_sure { previous.as_deref() } else { Some(&*now.acl) };
+            ledger.note_edit(previous, &now.acl, &now.sender, &bot.me, Timestamp::now());
+        }
         edited(bot, id, previous.as_deref(), &now, &diff);
     }
 
@@ -125,8 +135,9 @@ fn keep_overwritten_edit(
     before: Option<&AclEvent>,
     ours: &AclEvent,
 ) {
-    let is_foreign =
-        |theirs: &&AclEvent| theirs.id != ours.id && base.is_none_or(|base| base.id != theirs.id);
+    let is_foreign = |theirs: &&AclEvent| {
+        theirs.sender != bot.me && base.is_none_or(|base| base.id != theirs.id)
+    };
     if let Some(theirs) =
         before.filter(is_foreign).filter(|theirs| !theirs.acl.means_the_same(&ours.acl))
     {
@@ -135,6 +146,7 @@ fn keep_overwritten_edit(
             |base| base.acl.clone(),
         );
         let acl = Arc::new(ours.acl.with_edit(&base, &theirs.acl));
+        bot.progress(id).acl.owes_edit = true;
         bot.books().drafts().insert(id.to_owned(), Draft { acl, confirmed: false, owned: None });
     }
 }
@@ -152,19 +164,12 @@ fn restore(bot: &Enforce, id: &RoomId, previous: Option<Arc<Acl>>) {
 
 /// Someone else's edit.
 fn edited(bot: &Enforce, id: &RoomId, previous: Option<&Acl>, now: &AclEvent, diff: &Diff) {
-    {
-        let drafts = || bot.books().drafts();
-        if let Some(ledger) = bot.books().ledgers().get_mut(id) {
-            ledger.note_edit(previous, &now.acl, &now.sender, &bot.me, Timestamp::now());
-        }
-        // A moderator's draft is built on the edit. Any other gives way to it.
-        let draft = drafts().remove(id).filter(|draft| draft.confirmed);
-        if let Some((draft, previous)) = draft.zip(previous) {
-            drafts().insert(
-                id.to_owned(),
-                Draft { acl: Arc::new(draft.acl.with_edit(previous, &now.acl)), ..draft },
-            );
-        }
+    // A person's edit that is still to be written is built on this one. A repair gives way to it.
+    let draft = bot.books().drafts().remove(id);
+    let draft = draft.filter(|draft| draft.confirmed || bot.progress(id).acl.owes_edit);
+    if let Some((draft, previous)) = draft.zip(previous) {
+        let acl = Arc::new(draft.acl.with_edit(previous, &now.acl));
+        bot.books().drafts().insert(id.to_owned(), Draft { acl, ..draft });
     }
     if !diff.is_empty() {
         record(bot, id, diff, Some(&now.sender));

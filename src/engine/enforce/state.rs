@@ -78,6 +78,8 @@ pub struct AclWork {
     /// A write is needed and has not landed.
     pub due: bool,
     pub sent: Option<Sent>,
+    /// The room's draft holds an edit that the bot overwrote.
+    pub owes_edit: bool,
     pub failing: Option<Failing>,
     /// How many were kicked ahead of a write since the last summary.
     pub removed_first: usize,

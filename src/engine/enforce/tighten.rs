@@ -101,6 +101,7 @@ pub(super) fn note(bot: &Enforce, id: &RoomId, servers: Option<&ServerPlan>) {
             .is_some_and(|room| room.power.can(&bot.me, crate::room::Ability::Acl));
         if can_write {
             bot.books().drafts().remove(id);
+            state.owes_edit = false;
         }
     }
 }
@@ -178,11 +179,10 @@ async fn write(bot: &Enforce, id: &RoomId, claimed: Entries) {
     match result {
         Ok(Some(event)) => {
             let current = bot.world().rooms.get(id).and_then(|room| room.acl.clone());
-            // If anything has arrived since, sync knows better what came last.
-            if current.map(|acl| acl.id) == sent.base.map(|acl| acl.id) {
-                let content = bot.pool.borrow_mut().content_of(&sent.write.acl);
-                bot.announce(Change::Wrote(id, &Echo::Acl(event, content)));
-            } else {
+            let has_raced = current.map(|acl| acl.id) != sent.base.map(|acl| acl.id);
+            let content = bot.pool.borrow_mut().content_of(&sent.write.acl);
+            bot.announce(Change::Wrote(id, &Echo::Acl { id: event, content, has_raced }));
+            if has_raced {
                 bot.act.look(id, &Focus::servers(), When::Gathered);
             }
         }

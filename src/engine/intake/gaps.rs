@@ -10,6 +10,7 @@ use tracing::warn;
 
 use super::state::Intake;
 use crate::matrix::{Error, RoomUpdate};
+use crate::render::notice;
 use crate::values::event::Event;
 
 const MAX_EVENTS: usize = 2000;
@@ -26,6 +27,9 @@ pub(super) async fn fill(bot: &Intake, updates: Vec<&mut RoomUpdate>, since: &st
             tokio::time::timeout_at(deadline, fetch(bot, update, since, &mut missed)).await;
         if let Err(cause) = fetched.unwrap_or(Err(Error::Unavailable("it took too long".into()))) {
             warn!(room = %update.id, %cause, "could not fetch all the events in a gap");
+            if update.id == bot.management {
+                bot.desk.tell(notice::messages_missed());
+            }
         }
         update.timeline.splice(..0, missed);
     };
@@ -42,15 +46,13 @@ async fn fetch(
     for _ in 0..MAX_PAGES {
         let page = bot.api().events_after(&update.id, &from, to).await?;
         for event in page.events {
-            if missed.len() >= MAX_EVENTS
-                || update.timeline.iter().any(|known| known.id == event.id)
-            {
+            if update.timeline.iter().any(|known| known.id == event.id) {
                 return Ok(());
             }
             missed.push(event);
         }
-        let Some(next) = page.next else { break };
-        from = next;
+        let Some(next) = page.next else { return Ok(()) };
+        from = if missed.len() < MAX_EVENTS { next } else { break };
     }
-    Ok(())
+    Err(Error::Unavailable("there are too many".into()))
 }

@@ -211,12 +211,16 @@ fn take_in(bot: &Intake, id: &RoomId, state: &[u8], arrivals: Vec<Event>) -> Res
         }
     }
     if is_protected {
+        if let Some(own) = acl_event.as_ref().filter(|event| event.sender == bot.me) {
+            bot.note_own_acl(id, &own.id, true);
+        }
         // An old ACL that a reset brought back is nobody's edit.
-        bot.announce_acl(
-            id,
-            before.as_ref().and_then(|room| room.acl.as_ref()),
-            acl_event.as_ref().filter(|_| !lost.acl),
-        );
+        let event = acl_event.as_ref().filter(|_| !lost.acl);
+        bot.announce(Change::Acl {
+            room: id,
+            before: before.as_ref().and_then(|it| it.acl.as_ref()),
+            event,
+        });
         let listed = hosts.into_iter().filter(|host| bot.world_mut().see(host.clone())).count() > 0;
         if before.is_none() && bot.is_ready() {
             // Its members count towards every rule's head count.

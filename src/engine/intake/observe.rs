@@ -52,7 +52,10 @@ pub fn event(bot: &Intake, id: &RoomId, event: &Event) -> Vec<RuleChange> {
     match (event.kind.as_str(), &user) {
         (_, Some(user)) if is_protected => member_changed(bot, id, event, user, member),
         (kind::ACL, _) if is_protected && event.is_state(kind::ACL) => {
-            bot.announce_acl(id, acl.as_ref(), Some(event))
+            if event.sender == bot.me {
+                bot.note_own_acl(id, &event.id, false);
+            }
+            bot.announce(Change::Acl { room: id, before: acl.as_ref(), event: Some(event) })
         }
         (kind::POWER_LEVELS, _) => {
             if bot.world().policy.list(&id.into()).is_some() {
@@ -155,10 +158,17 @@ fn member_changed(bot: &Intake, id: &RoomId, event: &Event, user: &UserId, befor
     bot.announce(Change::Member(&MemberNews { room: id, event, user, before, after }));
 }
 
-/// Takes in a write that succeeded, unless sync has already said something newer of that member.
+/// Takes in a write that succeeded, unless sync has already said something newer.
 pub fn assume(bot: &Intake, room: &RoomId, echo: &Echo) {
     let (id, kind, key, content) = match echo {
-        Echo::Acl(id, content) => (id.clone(), kind::ACL, "", content.clone()),
+        // Sync keeps the order, so an ACL that it brought without this one was overwritten by it.
+        Echo::Acl { id, has_raced: true, .. } if bot.following(room).own_acls.contains(id) => {
+            return;
+        }
+        Echo::Acl { id, content, .. } => {
+            bot.note_own_acl(room, id, true);
+            (id.clone(), kind::ACL, "", content.clone())
+        }
         Echo::Member { user, were, change, reason } => {
             if bot.world().rooms.get(room).and_then(|it| it.members.get(user)) != were.as_ref() {
                 return;

@@ -9,10 +9,10 @@ use ruma::{OwnedEventId, OwnedRoomId, RoomId};
 use super::{inbox, lists};
 use crate::engine::act::{Reads, When};
 use crate::engine::feature::Feature;
-use crate::engine::view::{Change, Sight, WorldPen};
+use crate::engine::view::{Sight, WorldPen};
 use crate::matrix::Session;
 use crate::plan::{Focus, World};
-use crate::room::AclEvent;
+
 use crate::values::event::Event;
 use crate::values::map::HashMap;
 use crate::values::time::Timestamp;
@@ -70,18 +70,12 @@ impl Intake {
         }
     }
 
-    /// The world has a protected room's ACL from `event`, or from a reading.
-    pub(super) fn announce_acl(
-        &self,
-        room: &RoomId,
-        before: Option<&AclEvent>,
-        event: Option<&Event>,
-    ) {
-        if let Some(own) = event.filter(|event| event.sender == self.me) {
-            let known = &mut self.following(room).own_acls;
-            known.extend((!known.contains(&own.id)).then(|| own.id.clone()));
+    /// One that only sync has told of need not be the latest, as its write's answer may have been lost.
+    pub(super) fn note_own_acl(&self, room: &RoomId, id: &OwnedEventId, is_latest: bool) {
+        let known = &mut self.following(room).own_acls;
+        if !known.contains(id) {
             known.drain(..known.len().saturating_sub(20));
+            known.insert(if is_latest { known.len() } else { 0 }, id.clone());
         }
-        self.announce(Change::Acl { room, before, event });
     }
 }

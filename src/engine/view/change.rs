@@ -100,11 +100,7 @@ pub struct Watched {
 
 pub enum Echo {
     /// It counts only if the member is still as they `were`.
-    Member {
-        user: OwnedUserId,
-        were: Option<Member>,
-        change: MemberChange,
-        reason: String,
-    },
-    Acl(OwnedEventId, Object),
+    Member { user: OwnedUserId, were: Option<Member>, change: MemberChange, reason: String },
+    /// With `has_raced`, another ACL has come in since it was planned.
+    Acl { id: OwnedEventId, content: Object, has_raced: bool },
 }
