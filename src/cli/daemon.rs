@@ -78,55 +78,51 @@ async fn supervise(
     let (mut account, mut has_run, mut pause) = (config.account.clone(), false, Duration::ZERO);
     loop {
         let began = std::time::Instant::now();
-        let (cause, is_lasting): (Failure, bool) = match connect(&account, store.folder()).await {
-            Ok(session) => {
-                (has_run, monitor.vitals().failure) = (true, None);
-                let engine = engine::run(
-                    config.clone(),
-                    store.clone(),
-                    session,
-                    monitor.clone(),
-                    crate::command::serve,
-                );
-                let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
-                if let Stop::Homeserver(cause)
-                | Stop::Management(_, cause, _)
-                | Stop::Manager(_, cause) = &stop
-                    && let Error::Restricted(restriction) = cause
-                {
-                    monitor.note_restriction(*restriction);
-                }
-                match &stop {
-                    _ if monitor.vitals().restriction.is_some()
-                        && !matches!(stop, Stop::Settings(_)) =>
-                    {
-                        (stop.into(), false)
+        let (cause, is_lasting): (Failure, bool) =
+            match connect(&account, store.folder()).await {
+                Ok(session) => {
+                    (has_run, monitor.vitals().failure) = (true, None);
+                    let engine = engine::run(
+                        config.clone(),
+                        store.clone(),
+                        session,
+                        monitor.clone(),
+                        crate::command::serve,
+                    );
+                    let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
+                    let may_pass = match &stop {
+                        Stop::Settings(_) => false,
+                        Stop::Homeserver(cause)
+                        | Stop::Management(_, cause, _)
+                        | Stop::Manager(_, cause) => match cause {
+                            Error::Restricted(restriction) => {
+                                monitor.note_restriction(*restriction);
+                                true
+                            }
+                            Error::Unauthorized { .. } => true,
+                            _ => {
+                                cause.is_transient()
+                                    && (store.has_run() || matches!(stop, Stop::Homeserver(_)))
+                            }
+                        },
+                    };
+                    if !may_pass {
+                        return stop.into();
                     }
-                    Stop::Homeserver(cause) | Stop::Management(_, cause, _)
-                        if cause.is_transient() && store.has_synced() =>
-                    {
-                        (stop.into(), false)
-                    }
-                    Stop::Homeserver(cause) if cause.is_transient() || cause.is_unauthorized() => {
-                        (stop.into(), false)
-                    }
-                    _ => return stop.into(),
+                    (stop.into(), false)
                 }
-            }
-            Err(LoginError::Request(cause)) if cause.is_transient() => {
-                if let Error::Restricted(restriction) = cause {
-                    monitor.note_restriction(restriction);
+                Err(LoginError::Request(cause)) if cause.is_transient() => {
+                    if let Error::Restricted(restriction) = cause {
+                        monitor.note_restriction(restriction);
+                    }
+                    (cause.into(), false)
                 }
-                (cause.into(), false)
-            }
-            // With no health check to fail, exiting is the only way to be noticed.
-            Err(cause @ (LoginError::Token | LoginError::Password(..) | LoginError::NoGrant))
-                if has_run && config.health.is_some() =>
-            {
-                (cause.into(), true)
-            }
-            Err(cause) => return cause.into(),
-        };
+                // With no health check to fail, exiting is the only way to be noticed.
+                Err(
+                    cause @ (LoginError::Token | LoginError::Password(..) | LoginError::NoGrant),
+                ) if has_run && config.health.is_some() => (cause.into(), true),
+                Err(cause) => return cause.into(),
+            };
         if monitor.vitals().failure.replace(cause.to_string()) != Some(cause.to_string()) {
             if is_lasting { error!("{cause}") } else { warn!("{cause}; starting again") }
         }

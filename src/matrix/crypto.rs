@@ -3,9 +3,9 @@
 //! The SDK is handed only what encryption needs of each sync, and learns of a room when the bot is
 //! about to speak there. So no fault of the keys or their disk can stop a sync.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use matrix_sdk::Client;
 use matrix_sdk_base::BaseClient;
@@ -38,6 +38,8 @@ pub struct Crypto {
     pub(super) client: Client,
     pub(super) folder: PathBuf,
     pub(super) file: SessionFile,
+    /// When the bot began to set up recovery, while it has not heard that this worked.
+    pub(super) making_recovery: Cell<Option<Instant>>,
     base: BaseClient,
     /// The rooms whose state has not changed since the SDK learnt of them.
     introduced: RefCell<HashSet<OwnedRoomId>>,
@@ -92,6 +94,7 @@ impl Crypto {
             client: client.clone(),
             folder,
             file,
+            making_recovery: Cell::default(),
             base: keys.base,
             introduced: RefCell::default(),
             counts: RefCell::default(),

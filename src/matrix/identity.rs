@@ -1,5 +1,6 @@
 //! Cross-signing and recovery, which keep the bot verified from one device to the next.
 
+use matrix_sdk::encryption::identities::ManualVerifyError;
 use matrix_sdk::encryption::recovery::RecoveryError;
 use matrix_sdk::encryption::secret_storage::SecretStorageError;
 use ruma::api::client::uiaa;
@@ -7,6 +8,7 @@ use ruma::api::client::uiaa;
 use super::crypto::{published, store_fault};
 use super::{Crypto, Error, LoginError, keys};
 use crate::config::{Account, Secret};
+use crate::values::time::MINUTE;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SigningError {
@@ -22,6 +24,9 @@ impl From<SecretStorageError> for SigningError {
     fn from(error: SecretStorageError) -> Self {
         match error {
             SecretStorageError::Sdk(cause) => Self::Request(cause.into()),
+            SecretStorageError::Verification(ManualVerifyError::Http(cause)) => {
+                Self::Request(cause.into())
+            }
             other => Self::RecoveryKey(other.to_string()),
         }
     }
@@ -116,17 +121,18 @@ impl Crypto {
     }
 
     async fn set_up_recovery(&self) -> Result<Option<Secret>, SigningError> {
-        let is_unfinished = self.file.get().is_some_and(|saved| saved.making_recovery);
+        // What is there a moment after a try whose answer was lost is the bot's own.
+        let is_unfinished =
+            self.making_recovery.get().is_some_and(|began| began.elapsed() < MINUTE);
         // Replacing a person's secret storage would lock them out of their messages.
         if !self.has_private_keys().await || (!is_unfinished && self.has_recovery().await?) {
             return Ok(None);
         }
-        self.file.update(|saved| saved.making_recovery = true)?;
+        self.making_recovery.set(Some(std::time::Instant::now()));
         let store = self.client.encryption().secret_storage().create_secret_store().await?;
         let key = Secret::new(store.secret_storage_key());
-        self.file.update(|saved| {
-            (saved.recovery_key, saved.making_recovery) = (Some(key.clone()), false)
-        })?;
+        self.making_recovery.set(None);
+        self.file.update(|saved| saved.recovery_key = Some(key.clone()))?;
         Ok(Some(key))
     }
 }

@@ -194,7 +194,6 @@ impl Attempt<'_> {
             device: grant.device.clone(),
             refresh_token: grant.tokens.refresh_token.as_ref().map(Secret::new),
             oauth_client,
-            making_recovery: earlier.as_ref().is_some_and(|it| it.making_recovery),
             recovery_key: earlier.and_then(|it| it.recovery_key),
         })
     }

@@ -29,7 +29,7 @@ pub use error::{Error, Restriction};
 pub use identity::{SigningError, Trust};
 pub use login::{Grant, LoginError, adopt, connect};
 pub use oauth::{Errand, OAuth};
-pub use read::{EventReport, events_in};
+pub use read::{EventReport, Page, events_in};
 pub use server::{Server, address};
 pub use sync::{POLL, Session};
 pub use write::{Speech, Write};

@@ -88,12 +88,18 @@ impl Api {
         from: Option<&str>,
         filter: &Value,
     ) -> Result<Page, Error> {
-        self.page(room, from, &[("dir", "b"), ("filter", &filter.to_string())]).await
+        self.page(room, from, &[("dir", "b"), ("limit", "200"), ("filter", &filter.to_string())])
+            .await
     }
 
-    /// Pages forwards from a sync's token. Not every server stops at `to`.
-    pub async fn events_after(&self, room: &RoomId, from: &str, to: &str) -> Result<Page, Error> {
-        self.page(room, Some(from), &[("dir", "f"), ("to", to)]).await
+    /// The one event that follows a token.
+    pub async fn first_after(&self, room: &RoomId, from: &str, to: &str) -> Result<Page, Error> {
+        self.page(room, Some(from), &[("dir", "f"), ("limit", "1"), ("to", to)]).await
+    }
+
+    /// Pages backwards. Not every server stops at `to`.
+    pub async fn back_to(&self, room: &RoomId, from: &str, to: &str) -> Result<Page, Error> {
+        self.page(room, Some(from), &[("dir", "b"), ("limit", "200"), ("to", to)]).await
     }
 
     async fn page(
@@ -102,7 +108,7 @@ impl Api {
         from: Option<&str>,
         query: &[(&str, &str)],
     ) -> Result<Page, Error> {
-        let mut query = [query, &[("limit", "200")]].concat();
+        let mut query = query.to_vec();
         query.extend(from.map(|from| ("from", from)));
         let reply: Object = self.get(&["rooms", room.as_str(), "messages"], &query).await?;
         Ok(Page {

@@ -27,9 +27,6 @@ pub(super) struct Saved {
     pub oauth_client: Option<String>,
     #[serde(default)]
     pub recovery_key: Option<Secret>,
-    /// The bot began to set up recovery, so secret storage that it finds is its own to replace.
-    #[serde(default)]
-    pub making_recovery: bool,
 }
 
 /// Shared with the SDK, which saves each token that it refreshes.

@@ -94,6 +94,8 @@ impl Server {
             reqwest::Client::builder()
                 .user_agent(concat!("Svalinn/", env!("CARGO_PKG_VERSION")))
                 .connect_timeout(Duration::from_secs(10))
+                // For the SDK's OAuth requests, which set none of their own.
+                .timeout(account.request_timeout)
                 .pool_max_idle_per_host(idle)
                 .build()
                 .map_err(|error| LoginError::Tls(error.into()))

@@ -116,8 +116,8 @@ impl Store {
     }
 
     /// Whether a bot has ever got as far as running with this folder.
-    pub fn has_synced(&self) -> bool {
-        self.has(Table::Meta, "position")
+    pub fn has_run(&self) -> bool {
+        self.has(Table::Meta, "first_start")
     }
 
     pub fn fault(&self) -> Option<String> {

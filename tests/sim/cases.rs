@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::checks::*;
 use super::model::*;
+use super::network::Faults;
 use super::stage::{Stage, play};
 
 /// Plays a script under several seeds, which vary the latencies, and then the closing checks.
@@ -66,5 +67,51 @@ fn someone_who_keeps_coming_back_is_kicked_twice_and_then_banned() {
             Vec::from_iter(changes[1..].iter().map(|it| text(&it.content["membership"]))),
             ["leave", "leave", "ban"]
         );
+    });
+}
+
+#[test]
+fn an_edit_while_the_bot_is_down_does_not_make_its_entries_the_rooms_own() {
+    case(async |stage| {
+        stage.scene().model.has_other_habits = true;
+        stage.rule(OURS, "evil1.test", Some("abuse"));
+        stage.pass(MINUTE).await;
+        stage.crash();
+        stage.edit_acl(ROOMS[0], |deny| deny.push(format!("{MANUAL}.test")));
+        stage.start();
+        stage.pass(MINUTE).await;
+        stage.rule(OURS, "evil1.test", None);
+        stage.pass(MINUTE).await;
+        assert_eq!(stage.scene().model.state(ROOMS[0], ACL, "")["deny"], json!(["manual.test"]));
+    });
+}
+
+#[test]
+fn edits_that_cross_the_bots_write_all_survive() {
+    case(async |stage| {
+        for round in 0..30 {
+            stage.set_faults(Faults { loss: if round < 15 { 0 } else { 20 }, ..Faults::default() });
+            stage.rule(OURS, &format!("s{round}.example"), Some("abuse"));
+            for (pause, name) in [(100 + round % 15 * 8, "first"), (700, "second")] {
+                stage.pass(pause).await;
+                stage.edit_acl(ROOMS[0], |deny| deny.push(format!("{MANUAL}-{name}{round}.test")));
+            }
+            stage.pass(MINUTE).await;
+        }
+    });
+}
+
+#[test]
+fn commands_in_a_gap_that_cannot_be_filled_are_owned_up_to() {
+    case(async |stage| {
+        stage.scene().model.max_timeline = Some(1);
+        stage.scene().model.has_other_habits = true;
+        stage.set_faults(Faults { loss: 50, ..Faults::default() });
+        for _ in 0..10 {
+            ["rooms", "rules"].into_iter().for_each(|words| stage.command(words));
+            stage.pass(MINUTE).await;
+        }
+        let said = by_bot(stage, MANAGEMENT, MESSAGE);
+        assert!(said.iter().any(|it| text(&it.content["body"]).contains("send it again")));
     });
 }

@@ -259,6 +259,11 @@ fn acl(model: &Model, facts: &mut Facts, event: &Event, before: &Value, since: u
     let is_new = |entry: &&str| {
         !entry.starts_with(MANUAL) && entries(before, "deny").all(|old| old != *entry)
     };
+    // The deadline runs from the first of the rules that the write is for.
+    let new_rules = rules(model, since)
+        .into_iter()
+        .filter(|it| !it.entity.starts_with('@') && is_new(&it.entity));
+    let began = new_rules.map(|rule| first_listed(model, &rule)).min().unwrap_or(0);
     for entry in entries(&event.content, "deny").filter(is_new) {
         let mut causes = applying(model, &format!("@anyone:{}", entry.replace('*', "x")), since);
         causes.retain(|rule| rule.entity == entry);
@@ -274,8 +279,7 @@ fn acl(model: &Model, facts: &mut Facts, event: &Event, before: &Value, since: u
         for member in members(model, room)
             .filter(|it| matches(entry, server_of(&it.sender)) && it.at + SECOND < listed)
         {
-            let may_be_late =
-                model.now < facts.calm_from && model.now - listed >= KICK_DEADLINE / 2;
+            let may_be_late = model.now < facts.calm_from && model.now - began >= KICK_DEADLINE / 2;
             let is_unseen = facts.resets.iter().any(|(_, _, key)| *key == member.sender);
             let is_above = MODERATORS.contains(&&*member.sender);
             assert!(
@@ -284,7 +288,7 @@ fn acl(model: &Model, facts: &mut Facts, event: &Event, before: &Value, since: u
                 event.n,
                 member.sender
             );
-            charge(model, facts, room, &member.sender, &causes);
+            charge(model, facts, room, &member.sender, &applying(model, &member.sender, since));
         }
     }
 }

@@ -169,5 +169,14 @@ fn a_changed_manager_is_invited_and_told_who_else_is_there() {
     successor.call("POST", &["rooms", &w.management, "leave"], json!({}));
     w.restart();
     w.settle();
+    // Nor after an upgrade from the first release, which noted no manager.
+    w.stop();
+    (0..32)
+        .for_each(|shard| w.bot.put_account_data(&format!("svalinn.settings.{shard}"), json!({})));
+    w.start();
+    let is_noted = |shard| {
+        w.bot.account_data(&format!("svalinn.settings.{shard}")).to_string().contains(&successor.id)
+    };
+    wait_until("the manager to be noted", || (0..32).any(is_noted));
     assert_eq!(w.membership(&w.management, &successor), "leave");
 }

@@ -174,8 +174,9 @@ fn on_gaps_in_sync_and_paging() {
         it.note(&room["state"]["events"]);
         it.note(&room["timeline"]["events"]);
         let to = text(&room["timeline"]["prev_batch"]);
-        let next = it.page(&[("dir", "f"), ("limit", "3"), ("from", &since), ("to", &to)]);
-        it.page(&[("dir", "f"), ("limit", "3"), ("from", &next), ("to", &to)]);
+        it.page(&[("dir", "f"), ("limit", "1"), ("from", &since), ("to", &to)]);
+        let next = it.page(&[("dir", "b"), ("limit", "3"), ("from", &to), ("to", &since)]);
+        it.page(&[("dir", "b"), ("limit", "3"), ("from", &next), ("to", &since)]);
         let filter = json!({"senders": [it.users[MEMBER_HERE].id]}).to_string();
         it.page(&[("dir", "b"), ("filter", &filter)]);
         it.call(BOT, "POST", &["leave"], json!({}));

@@ -1,5 +1,6 @@
 //! Ends temporary bans when their time has come, however long ago that was.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ pub type Expiries = Feature<State>;
 pub struct State {
     /// A ban's end is saved before its rule is written, and must not be carried out in between.
     pub turn: Mutex<()>,
+    /// Lists whose temporary bans could not be ended: why, and when to try again.
+    failed: RefCell<BTreeMap<ListId, (String, Timestamp)>>,
 }
 
 impl Role for State {
@@ -32,7 +35,8 @@ impl Role for State {
     }
 
     async fn wake(bot: &Expiries) {
-        let (now, mut failed) = (Timestamp::now(), BTreeMap::new());
+        let (now, mut failed) = (Timestamp::now(), bot.state.failed.take());
+        failed.retain(|_, (_, again)| *again > now);
         let all: Vec<Expiry> = bot.world().settings.expiries.values().cloned().collect();
         for expiry in all.iter().filter(|_| !bot.config.dry_run) {
             if expiry.at > now {
@@ -40,12 +44,15 @@ impl Role for State {
             } else if !failed.contains_key(&expiry.list)
                 && let Err(cause) = end(bot, expiry).await
             {
-                failed.insert(expiry.list.clone(), cause);
-                bot.alarm.after(RETRY_AFTER);
+                failed.insert(expiry.list.clone(), (cause, now + RETRY_AFTER));
             }
         }
-        let problems = failed.into_iter().map(|(list, cause)| Problem::ExpiryFailed(list, cause));
+        failed.values().for_each(|(_, again)| bot.alarm.at(*again));
+        let problems = failed
+            .iter()
+            .map(|(list, (cause, _))| Problem::ExpiryFailed(list.clone(), cause.clone()));
         bot.desk.set_problems("expiries", problems.collect());
+        bot.state.failed.replace(failed);
     }
 }
 

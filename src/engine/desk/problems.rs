@@ -30,7 +30,7 @@ impl Desk {
                 .faults
                 .get(id)
                 .cloned()
-                .or(is_absent.then(|| "the self is not in it".to_owned()));
+                .or(is_absent.then(|| "the bot is not in it".to_owned()));
             let in_force = || list.known.then(|| list.in_force().count());
             found.extend(cause.map(|cause| Problem::ListUnreadable(id.clone(), cause, in_force())));
         }

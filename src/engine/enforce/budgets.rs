@@ -70,7 +70,7 @@ pub(super) async fn ask(bot: &Enforce) {
                 3,
             ),
         };
-        if open.is_none() {
+        if open.is_none() || is_due {
             bot.alarm.after(MINUTE);
         }
         let waiting = is_due.then(|| bot.world().budgets.waiting_for(&list).cloned()).flatten();

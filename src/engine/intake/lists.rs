@@ -54,6 +54,8 @@ pub(super) fn add(bot: &Intake, id: &ListId) {
     let stored =
         bot.store.get(Table::Lists, id.as_str()).map(|snapshot| List::restore(id, snapshot));
     let changes = bot.world_mut().policy.add_list(id.clone(), stored.unwrap_or_default());
+    // Some of them may have been about to be lifted.
+    bot.alarm.soon();
     bot.world_mut().forget_cache();
     if bot.is_ready() {
         changed(bot, changes);

@@ -162,11 +162,12 @@ fn member_changed(bot: &Intake, id: &RoomId, event: &Event, user: &UserId, befor
 pub fn assume(bot: &Intake, room: &RoomId, echo: &Echo) {
     let (id, kind, key, content) = match echo {
         // Sync keeps the order, so an ACL that it brought without this one was overwritten by it.
-        Echo::Acl { id, has_raced: true, .. } if bot.following(room).own_acls.contains(id) => {
-            return;
-        }
-        Echo::Acl { id, content, .. } => {
+        Echo::Acl { id, content, has_raced } => {
+            let has_come = bot.following(room).own_acls.contains(id);
             bot.note_own_acl(room, id, true);
+            if *has_raced && has_come {
+                return;
+            }
             (id.clone(), kind::ACL, "", content.clone())
         }
         Echo::Member { user, were, change, reason } => {

@@ -73,6 +73,7 @@ impl Intake {
     /// One that only sync has told of need not be the latest, as its write's answer may have been lost.
     pub(super) fn note_own_acl(&self, room: &RoomId, id: &OwnedEventId, is_latest: bool) {
         let known = &mut self.following(room).own_acls;
+        known.retain(|other| other != id || !is_latest);
         if !known.contains(id) {
             known.drain(..known.len().saturating_sub(20));
             known.insert(if is_latest { known.len() } else { 0 }, id.clone());

@@ -56,7 +56,7 @@ impl Role for Keys {
             if !may_pass {
                 return;
             }
-            tokio::time::sleep_until(backoff(failures)).await;
+            tokio::time::sleep_until(backoff(failures.min(QUIET_FAILURES))).await;
         }
     }
 }

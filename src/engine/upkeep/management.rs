@@ -8,10 +8,12 @@ use crate::config::{Config, Management};
 use crate::engine::act::Writer;
 use crate::engine::feature::{Feature, Role};
 use crate::engine::stop::Stop;
+use crate::engine::view::Change;
 use crate::matrix::{Api, Error, Write};
 use crate::plan::sanction::appoint;
 use crate::render::notice;
 use crate::settings::mjolnir;
+use crate::values::event::kind;
 use crate::values::reference::RoomRef;
 use crate::values::time::Timestamp;
 
@@ -60,6 +62,12 @@ pub async fn enter_management_room(
 pub struct Manager;
 
 impl Role for Manager {
+    fn hear(bot: &Feature<Self>, change: &Change) {
+        if matches!(change, Change::Resumed) {
+            bot.alarm.soon();
+        }
+    }
+
     async fn wake(bot: &Feature<Self>) {
         welcome_manager(bot).await;
     }
@@ -77,7 +85,16 @@ async fn welcome_manager(bot: &Feature<Manager>) {
     let (Some(members), is_known) = (members, bot.world().settings.done.contains_key(&step)) else {
         return;
     };
-    if !members.contains(manager) && (!is_known || members.is_empty()) {
+    // The first release noted no manager. One who has been in the room has gone for a reason.
+    let has_gone = async || {
+        let is_upgrade = !bot.world().settings.done.keys().any(|it| it.starts_with(STEP));
+        is_upgrade
+            && !matches!(
+                bot.api().state_content(room, kind::MEMBER, manager.as_str()).await,
+                Ok(None)
+            )
+    };
+    if !members.contains(manager) && (members.is_empty() || (!is_known && !has_gone().await)) {
         if let Err(cause) = bot.act.writer.call(Write::Invite(room.clone(), manager.clone())).await
         {
             return warn!(%manager, %cause, "could not invite the manager; check manager, and restart the bot");
