@@ -266,7 +266,8 @@ fn acl(model: &Model, facts: &mut Facts, event: &Event, before: &Value, since: u
     let began = new_rules.map(|rule| first_listed(model, &rule)).min().unwrap_or(0);
     for entry in entries(&event.content, "deny").filter(is_new) {
         let mut causes = applying(model, &format!("@anyone:{}", entry.replace('*', "x")), since);
-        causes.retain(|rule| rule.entity == entry);
+        // A glob that has to spare somebody is enforced server by server.
+        causes.retain(|rule| matches(rule.entity, entry));
         let was_there = history(model, room, ACL, "", if was_reset { 0 } else { since })
             .iter()
             .any(|it| it.n != event.n && entries(&it.content, "deny").any(|old| old == entry));
