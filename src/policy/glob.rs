@@ -180,7 +180,7 @@ impl<T> PatternMap<T> {
     pub fn wider(&self, pattern: &str) -> impl Iterator<Item = &T> {
         let found = match self.globs {
             0 => Vec::new(),
-            ..=MAX_COMPARED => self.matching(pattern),
+            1..=MAX_COMPARED => self.matching(pattern),
             _ => pattern
                 .match_indices('.')
                 .filter_map(|(dot, _)| self.values.get_key_value(&*format!("*{}", &pattern[dot..])))

@@ -47,6 +47,8 @@ pub struct Facts {
     pub resets: Vec<(u64, String, String)>,
     /// Those who flooded.
     pub flooders: BTreeSet<String>,
+    /// Each change of the weather, and whether it was calm from then on.
+    weather: Vec<(u64, bool)>,
     trouble_began: u64,
     calm_from: u64,
     /// Regulars whom the foreign list has had unasked: when its rule came, and when the bot acted.
@@ -57,11 +59,17 @@ pub struct Facts {
 
 impl Facts {
     pub fn set_calm(&mut self, is_calm: bool, now: u64) {
+        self.weather.push((now, is_calm));
         if !is_calm && self.calm_from <= now {
             self.trouble_began = now;
         }
         // Backlogs and back-offs take a while to clear.
         self.calm_from = if is_calm { self.calm_from.min(now + 10 * MINUTE) } else { u64::MAX };
+    }
+
+    fn was_calm_around(&self, time: u64) -> bool {
+        let first = self.weather.iter().rposition(|(at, _)| at + MINUTE < time).unwrap_or(0);
+        self.weather[first..].iter().all(|(at, is_calm)| *is_calm || *at > time + MINUTE)
     }
 
     fn horizon(&self, now: u64) -> u64 {
@@ -480,8 +488,15 @@ pub fn in_line(model: &Model, facts: &Facts) -> Result<(), String> {
     Ok(())
 }
 
-/// The rooms' own entries are there, and every command was answered unless a crash took it.
+/// Raiders were caught, the rooms' own entries are there, and every command that met no crash was answered.
 pub fn nothing_is_lost(model: &Model, facts: &Facts) {
+    for spam in model.events.iter().filter(|it| it.content["body"] == BAD_WORD) {
+        assert!(
+            spam.redacted_by.is_some() || !facts.was_calm_around(spam.at),
+            "$e{} was never judged",
+            spam.n
+        );
+    }
     for room in ROOMS
         .into_iter()
         .filter(|room| facts.resets.iter().all(|(_, other, key)| other != room || !key.is_empty()))

@@ -36,10 +36,12 @@ pub struct Event {
     pub redacted_by: Option<usize>,
 }
 
+/// Every event that a piece of state has had, and since when.
+type Past = Vec<(u64, Option<usize>)>;
+
 #[derive(Default)]
 pub struct Room {
-    /// Every event that each piece of state has had, and since when.
-    pub state: BTreeMap<(String, String), Vec<(u64, Option<usize>)>>,
+    pub state: BTreeMap<(String, String), Past>,
     pub timeline: Vec<usize>,
 }
 
