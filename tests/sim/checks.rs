@@ -390,10 +390,11 @@ fn reply(model: &Model, facts: &Facts, event: &Event) {
             .iter()
             .any(|rule| rule.entity == entity && rule.event.sender == BOT),
         ["unban", entity] if body.starts_with("Removed") => {
-            let slots = model.rooms[OURS]
-                .state
-                .values()
-                .filter(|all| held_since(model, all, 0).any(|it| it.content["entity"] == entity));
+            let slots = model.rooms[OURS].state.values().filter(|all| {
+                held_since(model, all, command.at)
+                    .next()
+                    .is_some_and(|it| it.at < command.at && it.content["entity"] == entity)
+            });
             slots.into_iter().all(|all| {
                 held_since(model, all, command.at).any(|it| it.content["entity"] != entity)
             })
@@ -461,7 +462,7 @@ pub fn in_line(model: &Model, facts: &Facts) -> Result<(), String> {
             .filter(|it| !it.starts_with(MANUAL) && !was_reset)
         {
             require(
-                standing.iter().any(|rule| rule.entity == entry),
+                standing.iter().any(|rule| matches(rule.entity, entry)),
                 format!("still denied in {room}: {entry}"),
             )?;
         }

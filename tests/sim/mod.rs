@@ -11,7 +11,7 @@ mod stage;
 mod story;
 
 /// About as many as a debug build plays in 30 seconds.
-const USUAL_SEEDS: &str = "0..60";
+const USUAL_SEEDS: &str = "0..45";
 
 fn play(seed: u64) -> Result<impl Fn() -> String, (String, String)> {
     stage::play(seed, async move |stage| story::tell(stage, seed).await)

@@ -25,6 +25,7 @@ pub async fn tell(stage: &mut Stage, seed: u64) {
     stage.scene().model.has_other_habits = random.u8(..3) == 0;
     stage.scene().model.max_timeline = random.bool().then(|| random.usize(1..8));
     stage.open(random.u8(..3) == 0).await;
+    stage.command("protections config words newcomer_minutes 0");
     stage.command("protections enable words");
     stage.command("protections enable flood");
     stage.pass(10 * SECOND).await;
