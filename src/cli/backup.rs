@@ -17,13 +17,13 @@ use crate::engine::Monitor;
 use crate::engine::act::Writer;
 use crate::matrix::{Session, Write, connect};
 use crate::settings::{mjolnir, shards};
-use crate::store::{Store, StoreError, Table, write_private};
+use crate::store::{Store, StoreError, Table, meta, write_private};
 
 const VERSION: u64 = 1;
 const MAX_BYTES: u64 = 1 << 30;
 const TABLES: [Table; 4] = [Table::History, Table::Rooms, Table::Blobs, Table::Lists];
 /// What is kept of `Table::Meta`. The rest belongs to one device or one run.
-const META: [&str; 4] = ["holds", "former_takedowns", "budgets", "inherited"];
+const META: [&str; 4] = [meta::HOLDS, meta::FORMER_TAKEDOWNS, meta::BUDGETS, meta::INHERITED];
 
 #[derive(Serialize, Deserialize)]
 struct Backup {

@@ -78,8 +78,7 @@ impl Server {
         tokens: SessionTokens,
         origin: Origin,
     ) -> Result<Grant, Error> {
-        let credentials = Credentials::Token(Secret::new(&tokens.access_token));
-        let Identity { user_id, device_id } = whoami(&self.http.with(credentials)).await?;
+        let Identity { user_id, device_id } = whoami(&self.api_with(&tokens)).await?;
         Ok(Grant { user: user_id, device: device_id, tokens, origin })
     }
 
@@ -126,8 +125,11 @@ impl Server {
 
     /// For requests before the bot has a data folder.
     pub fn api_for(&self, grant: &Grant) -> Api {
-        let credentials = Credentials::Token(Secret::new(&grant.tokens.access_token));
-        self.http.with(credentials)
+        self.api_with(&grant.tokens)
+    }
+
+    fn api_with(&self, tokens: &SessionTokens) -> Api {
+        self.http.with(Credentials::Token(Secret::new(&tokens.access_token)))
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod disk;
 mod folder;
 mod history;
+pub mod meta;
 mod rooms;
 
 use std::cell::{Cell, RefCell};
@@ -117,7 +118,7 @@ impl Store {
 
     /// Whether a bot has ever got as far as running with this folder.
     pub fn has_run(&self) -> bool {
-        self.has(Table::Meta, "first_start")
+        self.has(Table::Meta, meta::FIRST_START)
     }
 
     pub fn fault(&self) -> Option<String> {

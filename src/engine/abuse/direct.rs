@@ -12,7 +12,7 @@ use crate::engine::feature::{Feature, Handles, Role};
 use crate::engine::view::{Change, Incoming};
 use crate::matrix::Write;
 use crate::render::{Line, Message, say};
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::event::kind;
 use crate::values::recent::{Recent, Window};
 use crate::values::reference::{Reference, RoomRef};
@@ -56,7 +56,7 @@ fn invited(bot: &DirectChats, room: RoomRef) {
     rooms.retain(|other| *other != id);
     rooms.push(id);
     let oldest = (rooms.len() > MAX_DIRECT_ROOMS).then(|| rooms.remove(0));
-    bot.store.put(Table::Meta, "direct_rooms", &rooms);
+    bot.store.put(Table::Meta, meta::DIRECT_CHATS, &rooms);
     let bot = bot.clone();
     spawn_local(async move {
         if let Err(cause) = bot.act.join(&room).await {

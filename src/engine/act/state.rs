@@ -14,7 +14,7 @@ use crate::matrix::{Error, Write};
 use crate::plan::Focus;
 use crate::plan::act::Cause;
 use crate::plan::sanction::Target;
-use crate::store::{Mark, Table};
+use crate::store::{Mark, Table, meta};
 use crate::values::recent::{Recent, Window};
 use crate::values::reference::RoomRef;
 
@@ -93,7 +93,7 @@ impl Act {
         let (View { store, config, .. }, world) = (&*self.view, self.view.world());
         let ((saved, mark), now) = (self.state.budgets.get(), world.budgets.revision);
         if saved != now && !config.dry_run {
-            store.put(Table::Meta, "budgets", &world.budgets);
+            store.put(Table::Meta, meta::BUDGETS, &world.budgets);
             self.state.budgets.set((now, if saved.0 == now.0 { mark } else { Some(store.mark()) }));
         }
     }

@@ -10,7 +10,7 @@ use super::state::Desk;
 use crate::plan::Standing;
 use crate::render::{guard, notice, say};
 use crate::settings::Subject;
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::digest::Digest;
 use crate::values::time::{MINUTE, Timestamp};
 
@@ -99,9 +99,9 @@ impl Desk {
         let stored = (&self.view.world().holds, &*asked, &self.view.world().inherited);
         let digest = Digest::of(serde_json::to_vec(&stored).unwrap_or_default());
         if state.saved.replace(digest) != Some(digest) {
-            self.view.store.put(Table::Meta, "holds", stored.0);
+            self.view.store.put(Table::Meta, meta::HOLDS, stored.0);
             self.view.store.put(Table::Meta, "asked", stored.1);
-            self.view.store.put(Table::Meta, "inherited", stored.2);
+            self.view.store.put(Table::Meta, meta::INHERITED, stored.2);
         }
     }
 

@@ -12,7 +12,7 @@ use super::{gaps, inbox, lists, load, observe};
 use crate::engine::act::Purpose;
 use crate::engine::view::{Arrival, Change, Incoming};
 use crate::matrix::{Batch, Error, POLL, RoomUpdate};
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::digest::Digest;
 use crate::values::event::{Event, kind};
 use crate::values::recent::Recent;
@@ -38,7 +38,7 @@ async fn first_sync(bot: &Intake, since: Option<&str>) -> Result<Batch, Error> {
 
 /// The first sync. It goes on from where the last run stopped, so nothing sent meanwhile is lost.
 pub async fn begin(bot: &Intake) -> Result<(String, Seen), Error> {
-    let saved: Option<(OwnedRoomId, String)> = bot.store.get(Table::Meta, "position");
+    let saved: Option<(OwnedRoomId, String)> = bot.store.get(Table::Meta, meta::POSITION);
     let mut since = saved.filter(|(room, _)| *room == bot.management).map(|(_, token)| token);
     let mut retry = Retry::default();
     loop {
@@ -46,7 +46,7 @@ pub async fn begin(bot: &Intake) -> Result<(String, Seen), Error> {
             Ok(batch) => {
                 if since.is_none() {
                     // However soon this run ends, the next one misses nothing from here on.
-                    bot.store.put(Table::Meta, "position", &(&bot.management, &batch.next));
+                    inbox::store_position(bot, &batch.next);
                     bot.store.flush().await;
                 }
                 let arrival = if since.is_some() { Arrival::Backlog } else { Arrival::History };
@@ -148,7 +148,7 @@ impl Retry {
         let rejected =
             matches!(cause, Error::Refused { status: 400 | 404, .. }) || self.server_errors >= 8;
         if rejected {
-            bot.store.remove(Table::Meta, "position");
+            bot.store.remove(Table::Meta, meta::POSITION);
         }
         Ok(since.filter(|_| !rejected))
     }

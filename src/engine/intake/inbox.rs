@@ -10,7 +10,7 @@ use tracing::warn;
 use super::state::Intake;
 use crate::engine::view::{Arrival, Incoming};
 use crate::matrix::Invite;
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::event::kind;
 use crate::values::time::Timestamp;
 
@@ -40,8 +40,12 @@ pub(super) fn save_position(bot: &Intake) {
         && !in_hand.get()
         && let Some(token) = position.take()
     {
-        bot.store.put(Table::Meta, "position", &(&bot.management, token));
+        store_position(bot, &token);
     }
+}
+
+pub(super) fn store_position(bot: &Intake, token: &str) {
+    bot.store.put(Table::Meta, meta::POSITION, &(&bot.management, token));
 }
 
 pub(super) fn keep_for_later(bot: &Intake, incoming: Incoming) {

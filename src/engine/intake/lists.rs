@@ -14,12 +14,11 @@ use crate::news::history::Happening;
 use crate::plan::{Focus, World, redaction};
 use crate::policy::file::Entries;
 use crate::policy::{Change as RuleChange, Entity, Entry, List, ListId, wide};
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::event::Event;
 use crate::values::reference::RoomRef;
 use crate::values::time::Timestamp;
 
-const INHERITED: &str = "inherited";
 const MAX_RECORDED: usize = 200;
 const MAX_FORMER_TAKEDOWNS: usize = 10_000;
 
@@ -37,14 +36,14 @@ fn mark_unsaved(bot: &Intake, id: &ListId) {
 /// The wide rules that stay in force. A data folder with no such record is from a release that
 /// knew fewer rules for wide, and whatever that enforced and did not hold goes on.
 pub(super) fn inherited(bot: &Intake, world: &World) -> BTreeSet<Entity> {
-    bot.store.get(Table::Meta, INHERITED).unwrap_or_else(|| {
+    bot.store.get(Table::Meta, meta::INHERITED).unwrap_or_else(|| {
         let has_enforced = !world.ledgers.is_empty();
         let snapshots = bot.store.scan(Table::Lists, "").take_while(|_| has_enforced);
         let lists: Vec<List> =
             snapshots.map(|(_, it)| List::restore(&ListId::default(), it)).collect();
         let entities = lists.iter().flat_map(List::in_force).map(|rule| &rule.entity);
         let inherited = wide::among(entities.filter(|entity| !world.holds.contains_key(entity)));
-        bot.store.put(Table::Meta, INHERITED, &inherited);
+        bot.store.put(Table::Meta, meta::INHERITED, &inherited);
         inherited
     })
 }
@@ -208,7 +207,7 @@ fn remember_takedowns(bot: &Intake, changes: &[RuleChange]) {
             }
             former.insert(change.rule.entity.fingerprint());
         }
-        bot.store.put(Table::Meta, "former_takedowns", former);
+        bot.store.put(Table::Meta, meta::FORMER_TAKEDOWNS, former);
     }
 }
 

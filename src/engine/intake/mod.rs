@@ -18,7 +18,7 @@ use super::feature::{Handles, Role};
 use super::view::{Change, Watched, WorldPen};
 use crate::matrix::{Error, Session};
 use crate::plan::Focus;
-use crate::store::Table;
+use crate::store::{Table, meta};
 use crate::values::time::Timestamp;
 
 pub use state::Intake;
@@ -30,10 +30,10 @@ pub fn start(handles: &Handles, pen: WorldPen, session: Rc<Session>) -> Intake {
 /// Takes up what the last run had worked out.
 pub fn restore(bot: &Intake) {
     let world = &mut *bot.world_mut();
-    world.budgets = bot.store.get(Table::Meta, "budgets").unwrap_or_default();
-    world.holds = bot.store.get(Table::Meta, "holds").unwrap_or_default();
+    world.budgets = bot.store.get(Table::Meta, meta::BUDGETS).unwrap_or_default();
+    world.holds = bot.store.get(Table::Meta, meta::HOLDS).unwrap_or_default();
     world.inherited = lists::inherited(bot, world);
-    world.former_takedowns = bot.store.get(Table::Meta, "former_takedowns").unwrap_or_default();
+    world.former_takedowns = bot.store.get(Table::Meta, meta::FORMER_TAKEDOWNS).unwrap_or_default();
 }
 
 /// Reads what all else depends on, once the settings are in: the management room and local lists.

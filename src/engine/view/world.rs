@@ -22,7 +22,7 @@ use crate::policy::file::Entries;
 use crate::policy::{Entity, Kind, ListId};
 use crate::room::Room;
 use crate::settings::Settings;
-use crate::store::{Store, Table};
+use crate::store::{Store, Table, meta};
 use crate::values::map::{HashMap, HashSet};
 use crate::values::recent::Recent;
 use crate::values::time::Timestamp;
@@ -125,8 +125,8 @@ impl View {
         session: Rc<Session>,
         management: OwnedRoomId,
     ) -> (Rc<Self>, Pens) {
-        let first_start = store.get(Table::Meta, "first_start").unwrap_or_else(Timestamp::now);
-        store.put(Table::Meta, "first_start", &first_start);
+        let first_start = store.get(Table::Meta, meta::FIRST_START).unwrap_or_else(Timestamp::now);
+        store.put(Table::Meta, meta::FIRST_START, &first_start);
         let (me, (pool, sight, listeners, changed)) = (session.user.clone(), Default::default());
         let mut world = RefCell::new(World::new(me.clone(), config.limits.clone()));
         world.get_mut().management = Some(management.clone());
@@ -219,7 +219,7 @@ impl View {
 
     /// The rooms that were joined to take abuse reports, oldest first.
     pub fn direct_chats(&self) -> Vec<OwnedRoomId> {
-        self.store.get(Table::Meta, "direct_rooms").unwrap_or_default()
+        self.store.get(Table::Meta, meta::DIRECT_CHATS).unwrap_or_default()
     }
 
     /// The lists that the bot can write this kind of rule to.
