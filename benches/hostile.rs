@@ -33,7 +33,7 @@ fn main() {
     let members = || room.iter().cloned();
     let servers = |count: usize| (0..count).map(|n| format!("s{n}.invalid"));
     let nobody = || globs("@", "@");
-    let lists: [(&str, Vec<String>); 6] = [
+    let lists: [(&str, Vec<String>); 7] = [
         ("user globs that match nobody", nobody()),
         ("user globs that match everyone", globs("@", "")),
         ("server globs that match everyone", globs("", "")),
@@ -48,6 +48,14 @@ fn main() {
                 .into_iter()
                 .chain(members())
                 .chain(servers(MAX_RULES - MAX_GLOBS - MEMBERS))
+                .collect(),
+        ),
+        (
+            "the fifth, filled up with users",
+            globs("@", "")
+                .into_iter()
+                .chain(members())
+                .chain((0..MAX_RULES - MAX_GLOBS - MEMBERS).map(|n| format!("@u{n}:{SERVER}")))
                 .collect(),
         ),
     ];

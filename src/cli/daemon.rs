@@ -92,6 +92,7 @@ async fn supervise(
                     let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
                     let may_pass = match &stop {
                         Stop::Settings(_) => false,
+                        Stop::Moved => true,
                         Stop::Homeserver(cause)
                         | Stop::Management(_, cause, _)
                         | Stop::Manager(_, cause) => match cause {

@@ -139,7 +139,7 @@ pub async fn init(path: &Path) -> Result<(), Failure> {
         let config = Config::load(&Origin {
             file: Some(path.to_owned()),
             bot: None,
-            access_token_file: None,
+            secret_files: Vec::new(),
         })?;
         login::keep(&config, server.clone(), grant.clone()).await
     };

@@ -84,6 +84,9 @@ struct Source {
     /// A file that holds the access token
     #[arg(long, value_name = "FILE")]
     access_token_path: Option<PathBuf>,
+    /// A file that holds the password
+    #[arg(long, value_name = "FILE")]
+    pantalaimon_password_path: Option<PathBuf>,
 }
 
 impl Source {
@@ -108,7 +111,13 @@ impl Source {
                 .map(Path::to_owned)
         };
         let file = self.config.or(self.draupnir_config).or(self.mjolnir_config).or_else(usual);
-        Origin { file, bot, access_token_file: self.access_token_path }
+        let secrets = [
+            ("access_token", "--access-token-path", self.access_token_path),
+            ("password", "--pantalaimon-password-path", self.pantalaimon_password_path),
+        ];
+        let secret_files =
+            secrets.into_iter().filter_map(|(key, flag, path)| Some((key, flag, path?))).collect();
+        Origin { file, bot, secret_files }
     }
 
     fn load(self) -> Result<Config, Failure> {

@@ -113,7 +113,7 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
         world.policy.replace(&file, list(path)?, now)?;
     }
     world.review(now);
-    let excess = world.policy.lists().values().flat_map(List::excess);
+    let excess = world.policy.lists().values().flat_map(List::mistyped);
     let excess: Vec<_> =
         excess.map(|(text, why)| say!("`{}` {}.", text, why.to_string())).collect();
     let Some(room) = world.rooms.get(&id) else { return Ok(()) };
@@ -124,7 +124,7 @@ pub fn plan(arguments: &PlanArgs) -> Result<(), Failure> {
     let mut warnings: Vec<_> = findings.iter().map(render::problem::finding).collect();
     warnings.push(render::problem::promote(&world, &missing_powers(&world, room)));
     if !excess.is_empty() {
-        warnings.push(say!("Left out: {}", few(excess)));
+        warnings.push(say!("Left out {}: {}", count(excess.len(), "row"), few(excess)));
     }
     let stranded = plan
         .servers

@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use ruma::{OwnedRoomId, OwnedUserId, RoomId};
+use ruma::{EventId, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId};
 
 use super::parse::ban_order::is_entity;
 use super::parse::usage::{Arguments, bare};
+use super::parse::words::leading_span;
 use super::reply::{Outcome, Refusal, Reply, failed};
 use crate::engine::Bot;
 use crate::engine::desk::Choice;
@@ -16,6 +17,7 @@ use crate::plan::act::Cause;
 use crate::plan::sanction::{Request, Sanction};
 use crate::policy::{Entity, Kind, ListId};
 use crate::render::{self, Line, Message, few, say};
+use crate::values::event::Event;
 use crate::values::reference::{Reference, RoomRef};
 use crate::values::time::{DAY, Timestamp, parse_span};
 
@@ -25,6 +27,8 @@ pub type Progress = Rc<RefCell<Option<Line>>>;
 pub struct Call {
     pub bot: Bot,
     pub sender: OwnedUserId,
+    /// The message that gave it.
+    pub message: OwnedEventId,
     /// When they sent it.
     pub sent: Timestamp,
     /// The command's own name, whichever alias was typed.
@@ -81,6 +85,39 @@ impl Call {
 
     pub fn flag(&self, name: &str) -> Option<&str> {
         self.arguments.flags.get(name).map(String::as_str)
+    }
+
+    /// The length of time in the next word or two, if that is one.
+    pub fn optional_span(&mut self) -> Result<Option<Duration>, Refusal> {
+        let words: Vec<&str> = self.arguments.words.iter().map(String::as_str).take(2).collect();
+        let Some((time, length)) = leading_span(&words) else { return Ok(None) };
+        self.arguments.words.drain(..length);
+        span(&time).map(Some)
+    }
+
+    pub fn span(&mut self) -> Result<Duration, Refusal> {
+        self.optional_span()?.map_or_else(|| span(&self.word()), Ok)
+    }
+
+    /// Refuses words that nothing has read.
+    pub fn finish(&mut self) -> Result<(), Refusal> {
+        self.optional()
+            .map_or(Ok(()), |extra| Err(wrong(say!("`{}` is one word too many.", extra))))
+    }
+
+    /// The moment that a question was asked at, so that its answer covers no more than it showed.
+    pub fn moment(&self) -> Result<Timestamp, Refusal> {
+        let parse = |ms: &str| {
+            ms.parse()
+                .map(Timestamp)
+                .map_err(|_| wrong(say!("`--until` takes milliseconds since 1970.")))
+        };
+        self.flag("until").map_or(Ok(Timestamp::now()), parse)
+    }
+
+    /// Like `confirm`, with one more word in the command.
+    pub fn confirm_with(&self, message: impl Into<Message>, word: String) -> Outcome {
+        Self::confirm_as(message, self.typed.iter().cloned().chain([word]).collect())
     }
 
     pub fn duration_flag(&self) -> Result<Option<Duration>, Refusal> {
@@ -140,6 +177,9 @@ impl Call {
     }
 
     pub async fn room(&self, word: &str) -> Result<OwnedRoomId, Refusal> {
+        if RoomRef::parse(bare(word)).is_none() {
+            return self.room_by_name(word);
+        }
         match self.bot.api().resolve(&room_ref(word)?).await {
             Ok((id, _)) => Ok(id),
             Err(cause @ Error::Refused { .. }) => {
@@ -147,6 +187,47 @@ impl Call {
             }
             Err(cause) => Err(cause.into()),
         }
+    }
+
+    fn room_by_name(&self, name: &str) -> Result<OwnedRoomId, Refusal> {
+        let world = self.bot.world();
+        let named = Some(world.rooms_named(name)).filter(|named| !named.is_empty());
+        match named.unwrap_or_else(|| world.rooms_named(bare(name))).as_slice() {
+            [only] => Ok((*only).clone()),
+            [] => Err(wrong(say!(
+                "`{}` is not a room ID, alias or link, or a protected room's name.",
+                name
+            ))),
+            several => Err(failed(say!(
+                "Several rooms are called `{}`. Name one by its ID: {}.",
+                name,
+                few(several.iter().map(|id| Line::code(id.as_str())))
+            ))),
+        }
+    }
+
+    /// Whether a word is meant as a room.
+    pub fn is_room(&self, word: &str) -> bool {
+        let is_name = |name: &str| !self.bot.world().rooms_named(name).is_empty();
+        // A mistyped room must not turn into a reason, and the command into one for every room.
+        word.starts_with(['!', '#'])
+            || RoomRef::parse(word).is_some()
+            || is_name(word)
+            || is_name(bare(word))
+    }
+
+    /// The message that a link leads to, in a protected room.
+    pub async fn linked(
+        &self,
+        room: &RoomRef,
+        id: &EventId,
+    ) -> Result<(OwnedRoomId, Event), Refusal> {
+        let room = self.protected(room.name.as_str()).await?;
+        let event = self.bot.api().event(&room, id).await?;
+        Ok((
+            room,
+            event.ok_or_else(|| failed(say!("The bot cannot find that event. Check the link.")))?,
+        ))
     }
 
     /// A protected room that the bot is in.
@@ -172,10 +253,8 @@ impl Call {
 
     /// The room that the next word names, if it is a room.
     pub async fn optional_room(&mut self) -> Result<Option<OwnedRoomId>, Refusal> {
-        // A mistyped room must not turn into a reason, and the command into one for every room.
-        let is_room =
-            |word: &mut String| word.starts_with(['!', '#']) || RoomRef::parse(word).is_some();
-        match self.arguments.words.pop_front_if(is_room) {
+        let is_room = self.arguments.words.front().is_some_and(|word| self.is_room(word));
+        match self.arguments.words.pop_front_if(|_| is_room) {
             Some(word) => self.protected(&word).await.map(Some),
             None => Ok(None),
         }
@@ -269,6 +348,9 @@ impl Call {
                     && (!word.starts_with('@') || self.flag("exact").is_some()) =>
             {
                 return Ok(Entity::user(&user));
+            }
+            Some(Reference::Event(room, id)) if kind.is_none_or(|kind| kind == Kind::User) => {
+                return Ok(Entity::user(&self.linked(&room, &id).await?.1.sender));
             }
             Some(Reference::Room(_))
                 if !crate::policy::glob::is_glob(word.split("?via=").next().unwrap_or(word)) =>

@@ -5,32 +5,28 @@ use super::topics::all;
 use crate::render::{Line, say};
 use crate::values::suggest::closest;
 
-/// Mjolnir's, Draupnir's and Meowlnir's commands that Svalinn has no counterpart for.
-const ABSENT: [&str; 24] = [
-    "alias",
-    "deactivate",
-    "directory",
-    "displayname",
-    "avatar",
-    "hijack",
-    "ignore",
-    "ignored",
-    "make admin",
-    "move",
-    "policy remove",
-    "protections capability",
-    "resolve",
-    "restart",
-    "recover",
-    "safe mode",
-    "shutdown",
-    "suspend",
-    "unsuspend",
-    "synapse",
-    "send-as-bot",
-    "deduplicate",
-    "add-unban",
-    "redact-recent",
+/// Mjolnir's, Draupnir's and Meowlnir's commands that Svalinn lacks, each with what comes nearest.
+const ABSENT: &[(&str, &str)] = &[
+    ("add-unban", "exempt"),
+    ("alias", "resolve"),
+    ("deactivate", "ban"),
+    ("deduplicate", "rules search"),
+    ("directory", "rooms"),
+    ("hijack", "powerlevel"),
+    ("make admin", "powerlevel"),
+    ("move", "resolve"),
+    ("protections capability", "protections enable --report-only"),
+    ("recover", "doctor"),
+    ("redact-event", "redact"),
+    ("restart", "sync"),
+    ("rooms block", "ban"),
+    ("safe mode", "doctor"),
+    ("scan", "rules matching members"),
+    ("send-as-bot", "displayname"),
+    ("shutdown", "ban"),
+    ("suspend", "mute"),
+    ("synapse", "whois"),
+    ("unsuspend", "unmute"),
 ];
 
 /// How many words a name takes up, if they start with it.
@@ -55,12 +51,13 @@ pub fn find(words: &[String]) -> Result<(&'static Command, &[String]), Line> {
     let found = names()
         .filter_map(|(command, name)| Some((command, starts_with(words, name)?)))
         .max_by_key(|(_, length)| *length);
-    if let Some(absent) =
-        ABSENT.iter().find(|name| starts_with(words, name) > found.map(|(_, length)| length))
+    if let Some((absent, nearest)) =
+        ABSENT.iter().find(|(name, _)| starts_with(words, name) > found.map(|(_, length)| length))
     {
         return Err(say!(
-            "Svalinn has no counterpart for `{}`. `!svalinn help` lists what it has.",
-            absent
+            "Svalinn has no counterpart for `{}`. The nearest is `!svalinn {}`.",
+            absent,
+            nearest
         ));
     }
     let typed = |count: usize| words[..count.min(words.len())].join(" ");
@@ -88,7 +85,7 @@ pub fn find(words: &[String]) -> Result<(&'static Command, &[String]), Line> {
             });
             Err(match Line::join(longer.map(|command| Line::code(command.synopsis())), " or ") {
                 none if none == Line::default() => {
-                    say!("There is no command `{}`. `!svalinn help` lists them all.", typed(1))
+                    say!("There is no command `{}`. `!svalinn help` lists the topics.", typed(1))
                 }
                 some => say!("Did you mean {}?", some),
             })

@@ -28,6 +28,15 @@ pub enum Refusal {
     Failed(Message),
 }
 
+impl Refusal {
+    pub fn into_message(self) -> Message {
+        match self {
+            Self::Usage(line) => line.into(),
+            Self::Failed(message) => message,
+        }
+    }
+}
+
 pub type Outcome = Result<Reply, Refusal>;
 
 pub fn done(message: impl Into<Message>) -> Outcome {

@@ -13,7 +13,7 @@ use tracing::info;
 use super::call::{Call, Progress};
 use super::declare::Command;
 use super::find;
-use super::parse::words::{Prefixes, lines};
+use super::parse::words::{Prefixes, join_names, lines};
 use super::reply::{Refusal, Reply};
 use super::topics::general;
 use crate::engine::Bot;
@@ -104,6 +104,9 @@ async fn read(
     complaints: &mut Window,
 ) -> Option<(OwnedEventId, Commands)> {
     let event = &incoming.event;
+    if let Some(command) = &incoming.order {
+        return Some((event.id.clone(), Ok(vec![command.clone()])));
+    }
     let relation = event.content.object("m.relates_to");
     if event.kind == kind::REACTION {
         let (prompt, key): (OwnedEventId, _) = (relation.get("event_id")?, relation.text("key")?);
@@ -224,11 +227,13 @@ async fn run(
     let words = if words.is_empty() { vec!["status".to_owned()] } else { words };
     let (command, rest) = find::find(&words)?;
     info!(%sender, command = command.name, "running a command");
-    let outcome = match command.syntax().arguments(rest) {
+    let rest = join_names(rest, |name| !bot.world().rooms_named(name).is_empty());
+    let outcome = match command.syntax().arguments(&rest) {
         Ok(arguments) => {
             (command.run)(Call {
                 bot: bot.clone(),
                 sender: sender.to_owned(),
+                message: incoming.event.id.clone(),
                 sent: incoming.sent(),
                 name: command.name,
                 arguments,

@@ -51,7 +51,11 @@ fn flatten(
 }
 
 /// Also returns the keys that have no counterpart.
-pub fn translate(table: BTreeMap<String, Value>, bot: Option<&str>) -> (Translated, Vec<String>) {
+pub fn translate(
+    table: BTreeMap<String, Value>,
+    bot: Option<&str>,
+    has_password: bool,
+) -> (Translated, Vec<String>) {
     let mut flat = BTreeMap::new();
     flatten("", table, &mut flat);
     let is_on = |value: Option<Value>| value.and_then(|value| value.into_bool().ok());
@@ -68,12 +72,15 @@ pub fn translate(table: BTreeMap<String, Value>, bot: Option<&str>) -> (Translat
     for section in ["pantalaimon", "encryption"] {
         let [used, user, password] =
             ["use", "username", "password"].map(|key| flat.remove(&format!("{section}.{key}")));
-        if is_on(used) == Some(true) && password.is_some() {
+        if is_on(used) == Some(true) && (password.is_some() || has_password) {
             set("user", &format!("{section}.username"), user);
             set("password", &format!("{section}.password"), password);
             flat.remove("accessToken");
         }
     }
+    // Their word lists match inside longer words.
+    let has_words = flat.contains_key("protections.wordlist.words");
+    set("words_anywhere", "protections.wordlist.words", has_words.then(|| true.into()));
     for (theirs, key) in SAME {
         set(key, theirs, flat.remove(theirs));
     }

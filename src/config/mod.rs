@@ -106,6 +106,7 @@ pub struct Config {
     pub poll_reports: bool,
     /// Defaults for the `words` protection.
     pub words: Vec<String>,
+    pub words_anywhere: bool,
     pub words_newcomer_minutes: Option<u32>,
     pub health: Option<Health>,
     pub json_logs: bool,
@@ -197,6 +198,7 @@ impl Config {
             direct_reports: values.flag("direct_reports", false)?,
             poll_reports: values.flag("poll_reports", true)?,
             words,
+            words_anywhere: values.flag("words_anywhere", false)?,
             words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=MAX_NUMBER)?,
             health: health(values)?,
             json_logs: log_format == Some("json"),

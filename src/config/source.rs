@@ -14,7 +14,7 @@ use super::{ConfigError, Secret, foreign};
 use crate::values::suggest::closest;
 use crate::values::time::DAY;
 
-pub(super) const KEYS: [&str; 44] = [
+pub(super) const KEYS: &[&str] = &[
     "homeserver",
     "access_token",
     "access_token_file",
@@ -52,6 +52,7 @@ pub(super) const KEYS: [&str; 44] = [
     "direct_reports",
     "poll_reports",
     "words",
+    "words_anywhere",
     "words_newcomer_minutes",
     "health_listen",
     "health_path",
@@ -67,7 +68,8 @@ pub struct Origin {
     pub file: Option<PathBuf>,
     /// The other bot that the file is said to be for.
     pub bot: Option<&'static str>,
-    pub access_token_file: Option<PathBuf>,
+    /// Secrets that flags point to: the key, the flag and the file.
+    pub secret_files: Vec<(&'static str, &'static str, PathBuf)>,
 }
 
 pub(super) struct Setting {
@@ -108,25 +110,23 @@ impl Values {
             }
         }
         if let Some(path) = &origin.file {
-            values.add_file(path, origin.bot)?;
+            values.add_file(path, origin)?;
         }
         let mut overrides = BTreeMap::new();
         for (key, value) in
             variables.iter().filter(|(key, _)| !key.strip_prefix("default_").is_some_and(is_key))
         {
             // Kubernetes sets variables such as SVALINN_PORT for a service of that name.
-            if is_key(key) || closest(key, KEYS).is_some() {
+            if is_key(key) || closest(key, KEYS.iter().copied()).is_some() {
                 overrides.insert(key.clone(), variable(key, value));
             } else {
                 values.ignored.push(variable(key, value).name);
             }
         }
-        if let Some(path) = &origin.access_token_file {
-            let (value, name) =
-                (path.display().to_string().into(), "--access-token-path".to_owned());
-            overrides.remove("access_token");
-            overrides
-                .insert("access_token_file".into(), Setting { value, name, base: PathBuf::new() });
+        for (key, flag, path) in &origin.secret_files {
+            let (value, name) = (path.display().to_string().into(), flag.to_string());
+            overrides.remove(*key);
+            overrides.insert(format!("{key}_file"), Setting { value, name, base: PathBuf::new() });
         }
         for key in overrides.keys() {
             let twin =
@@ -137,11 +137,12 @@ impl Values {
         Ok(values)
     }
 
-    fn add_file(&mut self, path: &Path, bot: Option<&'static str>) -> Result<(), ConfigError> {
+    fn add_file(&mut self, path: &Path, origin: &Origin) -> Result<(), ConfigError> {
         let table =
             parse(path).map_err(|cause| ConfigError(format!("{}: {cause}", path.display())))?;
         let (own, ignored) = if foreign::is_foreign(&table) {
-            foreign::translate(table, bot)
+            let has_password = origin.secret_files.iter().any(|(key, ..)| *key == "password");
+            foreign::translate(table, origin.bot, has_password)
         } else {
             let key = |name: &str| name.trim().to_lowercase().replace('-', "_");
             (table.into_iter().map(|(name, value)| (key(&name), name, value)).collect(), Vec::new())
@@ -165,7 +166,7 @@ impl Values {
         let Some((key, setting)) = self.settings.iter().find(|(key, _)| !is_key(key)) else {
             return Ok(self.ignored);
         };
-        let fix = closest(key, KEYS)
+        let fix = closest(key, KEYS.iter().copied())
             .map_or("remove it".to_owned(), |near| format!("did you mean {near}?"));
         Err(ConfigError(format!("{} is not a setting; {fix}", setting.name)))
     }

@@ -22,7 +22,6 @@ use super::{abuse, upkeep};
 use crate::config::Config;
 use crate::matrix::Session;
 use crate::plan::Focus;
-use crate::render::notice;
 use crate::store::Store;
 
 pub type Bot = Rc<Engine>;
@@ -93,10 +92,11 @@ pub async fn run(
         std::future::pending().await
     };
     tokio::select! {
-        biased;
-        cause = follow::follow(&bot.intake, since) => Err(cause.into()),
-        stopped = work => stopped,
-    }
+            biased;
+            cause = follow::follow(&bot.intake, since) => Err(cause.into()),
+            stopped = work => stopped,
+    () = bot.moved.notified() => Err(Stop::Moved),
+        }
 }
 
 /// Reads the settings, then every list and room. Nothing is enforced before head counts are whole.
@@ -111,13 +111,13 @@ async fn prepare(bot: &Bot) -> Result<(), Stop> {
 }
 
 fn begin_enforcing(bot: &Bot) {
-    let Config { ignored, dry_run, .. } = &*bot.config;
+    let ignored = &bot.config.ignored;
     if !ignored.is_empty() {
         warn!(settings = ?ignored, "these settings have no counterpart and are ignored");
     }
     intake::declare_ready(&bot.intake);
     info!(user = %bot.me, management_room = %bot.management, rooms = bot.world().protected.len(), "running");
-    bot.desk.tell(notice::started(&bot.world(), *dry_run, ignored, bot.store.set_aside.as_deref()));
+    upkeep::greet(bot);
     follow::catch_up(&bot.intake);
 }
 

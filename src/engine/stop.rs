@@ -11,6 +11,8 @@ pub enum Stop {
     Management(String, Error, ruma::OwnedUserId),
     #[error("cannot make a management room for {0}: {1}; check manager, or set management_room")]
     Manager(ruma::OwnedUserId, Error),
+    #[error("the management room was upgraded")]
+    Moved,
     #[error(transparent)]
     Settings(#[from] Unreadable),
     /// Worth logging in again for.

@@ -16,7 +16,8 @@ use crate::values::event::{Event, Object, kind, lenient};
 pub struct Batch {
     pub next: String,
     pub rooms: Vec<RoomUpdate>,
-    pub left: Vec<OwnedRoomId>,
+    /// Each with whoever removed the bot, if that is told.
+    pub left: Vec<(OwnedRoomId, Option<OwnedUserId>)>,
     pub invites: Vec<Invite>,
     /// The types of account data that changed.
     pub account_data: Vec<String>,
@@ -120,6 +121,11 @@ impl Batch {
         let invites = by_id(rooms.invite).filter_map(|(id, room)| {
             Invite::find(id, object(Some(room)).object("invite_state").items("events"), me)
         });
+        let remover = |room| {
+            let events = lenient::<Joined>(Some(room))?.timeline?.events();
+            let last = events.into_iter().rfind(|event| event.member().is_some_and(|it| it == me));
+            last.map(|event| event.sender).filter(|by| by != me)
+        };
         let account_data = object(reply.account_data).items::<Object>("events");
         let mut devices = DeviceLists::new();
         [devices.changed, devices.left] =
@@ -132,7 +138,7 @@ impl Batch {
         };
         Ok(Self {
             rooms: joined.collect(),
-            left: by_id(rooms.leave).map(|(id, _)| id).collect(),
+            left: by_id(rooms.leave).map(|(id, room)| (id, remover(room))).collect(),
             invites: invites.collect(),
             account_data: account_data.iter().filter_map(|event| event.text("type")).collect(),
             for_keys,

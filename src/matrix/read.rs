@@ -81,6 +81,18 @@ impl Api {
         Ok(raw.and_then(|raw| Event::parse(raw.get())))
     }
 
+    /// The latest edits of an event. Only those by its own sender are edits.
+    pub async fn edits(&self, room: &RoomId, event: &EventId) -> Result<Vec<Event>, Error> {
+        let path = ["rooms", room.as_str(), "relations", event.as_str(), "m.replace"];
+        let ask =
+            || self.request(Method::GET, "_matrix/client/v1", &path, &[("limit", "100")]).parse();
+        let reply: Object = match with_retries(ask).await {
+            Err(cause) if !cause.is_transient() => return Ok(Vec::new()),
+            reply => reply?,
+        };
+        Ok(events_in(reply.raw("chunk").unwrap_or("[]").as_bytes())?.collect())
+    }
+
     /// Pages backwards from `from`, or from the newest event.
     pub async fn history(
         &self,

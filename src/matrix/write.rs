@@ -55,6 +55,9 @@ pub enum Write {
     },
     Invite(OwnedRoomId, OwnedUserId),
     Join(RoomRef),
+    Knock(RoomRef),
+    /// The bot's `displayname` or `avatar_url`.
+    Profile(&'static str, String),
     Leave(OwnedRoomId),
     CreateRoom(Value),
     AccountData {
@@ -74,8 +77,11 @@ impl Write {
         };
         let request = match self {
             Self::Act(act) => match (act.room(), act.deed()) {
-                (room, Deed::Member { user, change, reason }) => {
+                (room, Deed::Member { user, change, reason, hides_all }) => {
                     let mut body = json!({"user_id": user});
+                    if *hides_all {
+                        body["org.matrix.msc4293.redact_events"] = json!(true);
+                    }
                     if !reason.is_empty() {
                         body["reason"] = json!(reason);
                     }
@@ -119,13 +125,18 @@ impl Write {
                 let reply: Object = request.timeout(6 * api.timeout).parse().await?;
                 return Ok(Object::from(&json!({"url": reply.text("content_uri")})));
             }
-            Self::Join(room) => {
+            Self::Profile(key, value) => api
+                .client(Method::PUT, &["profile", session.user.as_str(), key], &[])
+                .json(&json!({*key: value}))
+                .timeout(6 * api.timeout),
+            Self::Join(room) | Self::Knock(room) => {
+                let verb = if matches!(self, Self::Join(_)) { "join" } else { "knock" };
                 let servers = room.via.iter().flat_map(|server| {
                     [("via", server.as_str()), ("server_name", server.as_str())]
                 });
                 let request = api.client(
                     Method::POST,
-                    &["join", room.name.as_str()],
+                    &[verb, room.name.as_str()],
                     &servers.collect::<Vec<_>>(),
                 );
                 request.json(&json!({})).timeout(6 * api.timeout)

@@ -21,6 +21,10 @@ pub enum Happening {
     Unbanned,
     /// A new power level, or none for the default.
     Level(Option<i64>),
+    Muted {
+        reason: String,
+        until: Option<Timestamp>,
+    },
     Redacted,
     Approved,
     Rejected,

@@ -1,6 +1,8 @@
 //! Standing conditions that moderators should know of. Pure.
 
-use ruma::{OwnedRoomId, OwnedUserId};
+use std::collections::BTreeSet;
+
+use ruma::{OwnedRoomId, OwnedUserId, UserId};
 
 use crate::plan::{Finding, World, gate};
 use crate::policy::{Kind, ListId};
@@ -13,6 +15,8 @@ pub enum Problem {
     DataFolder(String),
     Settings(String),
     ManagementLost,
+    /// Its successor, and why the bot is not there.
+    ManagementUpgraded(OwnedRoomId, String),
     /// Members of the management room who may be strangers from when it was open.
     Bystanders(Vec<OwnedUserId>),
     Acl(OwnedRoomId, Finding),
@@ -37,6 +41,9 @@ impl Problem {
     pub fn identity(&self) -> Self {
         match self {
             Self::RoomFailing(room, _) => Self::RoomFailing(room.clone(), String::new()),
+            Self::ManagementUpgraded(room, _) => {
+                Self::ManagementUpgraded(room.clone(), String::new())
+            }
             Self::Bystanders(_) => Self::Bystanders(Vec::new()),
             Self::CrossSigning(_) => Self::CrossSigning(String::new()),
             Self::Unresolved(text, _) => Self::Unresolved(text.clone(), String::new()),
@@ -66,7 +73,7 @@ pub enum Advice {
     NoValidAllow(OwnedRoomId),
     NoVoucher(OwnedRoomId),
     ReadOnlyList(ListId, Shortfall),
-    AclRedactors(OwnedRoomId, Vec<OwnedUserId>),
+    AclRedactors(BTreeSet<OwnedRoomId>, BTreeSet<OwnedUserId>),
 }
 
 fn shortfalls(world: &World, room: &Room, abilities: &[Ability]) -> Vec<Shortfall> {
@@ -90,7 +97,7 @@ pub fn missing_powers(world: &World, room: &Room) -> Vec<Shortfall> {
 }
 
 pub fn advise(world: &World) -> Vec<Advice> {
-    let mut advice = Vec::new();
+    let (mut advice, mut exposed, mut redactors) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
     let management = world.management.as_ref().and_then(|id| world.rooms.get(id));
     if management.is_some_and(|room| !room.join_rule.needs_invitation()) {
         advice.push(Advice::OpenManagement);
@@ -103,17 +110,20 @@ pub fn advise(world: &World) -> Vec<Advice> {
             advice.push(Advice::Power(id(), missing));
         }
         advice.extend(doors(world, room));
-        let mut redactors: Vec<_> = room
+        // Whoever may write the ACL needs no redaction to break it.
+        let can = |user: &UserId, ability| {
+            room.power.can(user, ability) && !room.power.redaction_keeps_acl()
+        };
+        for user in room
             .members
             .joined()
-            .filter(|user| **user != world.me && room.power.can(user, Ability::Redact))
-            .cloned()
-            .collect();
-        if !room.power.redaction_keeps_acl() && !redactors.is_empty() {
-            redactors.sort();
-            advice.push(Advice::AclRedactors(id(), redactors));
+            .filter(|it| **it != world.me && can(it, Ability::Redact) && !can(it, Ability::Acl))
+        {
+            exposed.insert(id());
+            redactors.insert(user.clone());
         }
     }
+    advice.extend((!exposed.is_empty()).then_some(Advice::AclRedactors(exposed, redactors)));
     for list in world.policy.lists().keys().filter(|list| !world.can_write(list, Kind::Server)) {
         if let Some((has, needs)) = world.list_levels(list, Kind::Server) {
             advice.push(Advice::ReadOnlyList(

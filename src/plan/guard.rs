@@ -90,7 +90,8 @@ fn name_of(kind: Kind, user: &UserId) -> String {
 }
 
 fn is_exempt(world: &World, kind: Kind, user: &UserId) -> bool {
-    !world.settings.exemptions.is_empty() && world.exemption(kind, &name_of(kind, user)).is_some()
+    world.exemptions.values(kind).next().is_some()
+        && world.exemption(kind, &name_of(kind, user)).is_some()
 }
 
 fn reaches(world: &World, entity: &Entity, room: &Room) -> bool {

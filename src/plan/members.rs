@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ruma::UserId;
 
 use super::act::{Act, Cause, Change, Deed};
-use super::redaction::Sweep;
+use super::redaction::{Reach, Sweep};
 use super::{Ledger, World, ruling};
 use crate::policy::{Kind, Rule};
 use crate::room::{Ability, BannedBy, Membership, Obstacle, RETURN_BAN_MARK, RULE_BAN_MARK, Room};
@@ -70,7 +70,10 @@ pub(super) fn judge(
             Change::Ban => &[Ability::Ban],
             Change::Unban => &[Ability::Ban, Ability::Kick],
         };
-        let deed = Deed::Member { user: user.to_owned(), change, reason: reason.to_owned() };
+        let hides_all =
+            change == Change::Ban && sweep.as_ref().is_some_and(|it| it.reach == Reach::All);
+        let deed =
+            Deed::Member { user: user.to_owned(), change, reason: reason.to_owned(), hides_all };
         match abilities.iter().try_for_each(|it| room.power.check_on(&world.me, *it, user)) {
             Ok(()) => Step::Do(Act::new(&room.id, deed, cause), sweep),
             Err(obstacle) => Step::Cannot(change, obstacle),

@@ -5,7 +5,6 @@
 
 mod acls;
 mod acts;
-mod authority;
 pub mod budget;
 pub mod explain;
 pub mod gate;
@@ -13,7 +12,7 @@ mod guard;
 mod members;
 pub mod preview;
 mod ruling;
-mod secrets;
+
 mod sieve;
 mod world;
 
@@ -22,7 +21,6 @@ use acls::{blocklist, ledger, servers};
 pub use acts::{act, lockdown, redaction, sanction};
 use std::collections::BTreeSet;
 
-pub use authority::MODERATOR_LEVEL;
 pub use guard::{Concern, Hold, Standing};
 pub use ledger::{Ledger, ROUNDS};
 pub use members::{Step, is_planned, step};
@@ -30,7 +28,7 @@ pub use ruling::Force;
 use ruma::OwnedUserId;
 pub use servers::{Breakage, Draft, Finding, ServerPlan, first_acl};
 pub use sieve::{Sieve, matching};
-pub use world::{Limits, World};
+pub use world::{Limits, MODERATOR_LEVEL, World};
 
 use crate::policy::{Entity, Kind};
 use crate::room::Room;

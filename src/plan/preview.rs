@@ -26,6 +26,8 @@ pub struct Effect {
     pub unbanned: Vec<OwnedUserId>,
     /// Whose messages are redacted, and how far back.
     pub redacted: BTreeMap<OwnedUserId, Reach>,
+    /// Whose invitations are withdrawn, as their senders' messages go.
+    pub uninvited: BTreeSet<OwnedUserId>,
     /// Those whom a list's budget holds back.
     pub waiting: Vec<OwnedUserId>,
     /// Those whom the bot lacks the power to act on.
@@ -47,7 +49,7 @@ impl Effect {
                         _ => &mut effect.unbanned,
                     };
                     users.push(user.clone());
-                    effect.redacted.extend(sweep.as_ref().map(|sweep| (user.clone(), sweep.reach)));
+                    sweep.iter().for_each(|sweep| effect.add_sweep(world, sweep));
                 }
                 Step::Wait => effect.waiting.push(user.clone()),
                 Step::Cannot(..) => effect.stuck.push(user.clone()),
@@ -69,6 +71,11 @@ impl Effect {
         effect
     }
 
+    fn add_sweep(&mut self, world: &World, sweep: &Sweep) {
+        self.redacted.insert(sweep.user.clone(), sweep.reach);
+        self.uninvited.extend(sweep.invitations(world));
+    }
+
     /// Takes in a later look at the same room.
     pub fn absorb(&mut self, later: Self) {
         if !later.acl.is_empty() {
@@ -79,6 +86,7 @@ impl Effect {
         self.unbanned.extend(later.unbanned);
         self.stuck.extend(later.stuck);
         self.redacted.extend(later.redacted);
+        self.uninvited.extend(later.uninvited);
         self.waiting.extend(later.waiting);
     }
 
@@ -158,9 +166,9 @@ impl Preview {
     }
 
     /// Takes in the redaction of someone who has gone.
-    pub fn add_sweep(&mut self, world: &World, Sweep { room, user, reach, .. }: Sweep) {
-        self.secrets.extend(world.hides(user.as_str()).then(|| user.to_string()));
-        self.rooms.entry(room).or_default().redacted.insert(user, reach);
+    pub fn add_sweep(&mut self, world: &World, sweep: Sweep) {
+        self.secrets.extend(world.hides(sweep.user.as_str()).then(|| sweep.user.to_string()));
+        self.rooms.entry(sweep.room.clone()).or_default().add_sweep(world, &sweep);
     }
 
     /// Whether anyone would be removed, shut out or redacted.

@@ -67,6 +67,12 @@ pub enum Malformed {
     SlowGlob,
     #[error("is in the list more than {} times", super::MAX_COPIES)]
     Repeated,
+    #[error("is masked with stars, so its real name is not known")]
+    Masked,
+    #[error("has a severity other than suspend, so it is no ban")]
+    NotABan,
+    #[error("is an ACL's allow entry, and only deny is read")]
+    Allowed,
 }
 
 /// Always in mended form, so equal entities compare equal.

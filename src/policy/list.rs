@@ -149,6 +149,16 @@ impl List {
         self.rules().chain(lingering.map(|lost| &lost.rule))
     }
 
+    pub fn unbans(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        self.entries()
+            .filter_map(|entry| if let Entry::Unban(rule) = entry { Some(rule) } else { None })
+    }
+
+    /// How many of its entries recommend something other than a ban.
+    pub fn other_advice(&self) -> usize {
+        self.entries().filter(|entry| matches!(entry, Entry::Unban(_) | Entry::Other)).count()
+    }
+
     pub fn mistyped(&self) -> impl Iterator<Item = (&str, Malformed)> {
         self.entries().filter_map(|entry| match entry {
             Entry::Mistyped(text, why) => Some((&**text, *why)),

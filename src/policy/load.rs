@@ -7,7 +7,7 @@ use crate::values::map::HashMap;
 /// How many of a list's globs may be filed under one piece of fixed text.
 const PER_PIECE: usize = 4;
 /// How many may have no such place, and so be tried against every name.
-pub const MAX_SLOW_GLOBS: usize = 200;
+pub const MAX_SLOW_GLOBS: usize = 100;
 /// How many rules of a list may name one entity.
 pub const MAX_COPIES: usize = 8;
 

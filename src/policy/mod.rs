@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use entity::Malformed;
-pub use entity::{Entity, Kind};
+pub use entity::{Entity, Kind, sha256};
 use glob::Reasons;
 pub use list::{Change, List};
 use load::Load;
@@ -43,18 +43,33 @@ pub struct Policy {
     lists: BTreeMap<ListId, List>,
     index: Matcher<Vec<Arc<Rule>>>,
     loads: HashMap<ListId, Load>,
-    redact_reasons: Reasons,
+    redaction: Redaction,
+}
+
+/// Which bans take a user's messages with them.
+#[derive(Debug, Default)]
+struct Redaction {
+    reasons: Reasons,
+    /// Only the bot's own rules can ask for it outright.
+    bot: Option<ruma::OwnedUserId>,
+}
+
+impl Redaction {
+    fn follows(&self, rule: &Rule) -> bool {
+        rule.takedown
+            || (rule.redact && rule.author == self.bot)
+            || (rule.entity.kind() == Kind::User && self.reasons.is_match(&rule.reason))
+    }
 }
 
 impl Policy {
-    pub fn new(redact_reasons: Reasons) -> Self {
-        Self { redact_reasons, ..Self::default() }
+    pub fn new(bot: &ruma::UserId, reasons: Reasons) -> Self {
+        Self { redaction: Redaction { reasons, bot: Some(bot.to_owned()) }, ..Self::default() }
     }
 
     /// Whether a rule calls for redaction as well as removal.
     pub fn redacts(&self, rule: &Rule) -> bool {
-        rule.takedown
-            || (rule.entity.kind() == Kind::User && self.redact_reasons.is_match(&rule.reason))
+        self.redaction.follows(rule)
     }
 
     pub fn lists(&self) -> &BTreeMap<ListId, List> {
@@ -186,10 +201,9 @@ impl Policy {
 
     /// Updates the index, and drops the changes that cancel out, such as a reworded reason.
     fn commit(&mut self, mut changes: Vec<Change>) -> Vec<Change> {
-        let reasons = &self.redact_reasons;
+        let redaction = &self.redaction;
         let key = |rule: &Rule| {
-            let redacts = rule.entity.kind() == Kind::User && reasons.is_match(&rule.reason);
-            (rule.list.clone(), rule.entity.clone(), rule.takedown, redacts)
+            (rule.list.clone(), rule.entity.clone(), rule.takedown, redaction.follows(rule))
         };
         let mut balance: HashMap<_, isize> = HashMap::default();
         for Change { rule, added } in &changes {

@@ -15,6 +15,7 @@ use crate::values::time::Timestamp;
 /// Newest first.
 const FAMILIES: [&str; 3] = ["m.policy.rule.", "m.room.rule.", "org.matrix.mjolnir.rule."];
 const HASHES: &str = "org.matrix.msc4205.hashes";
+const REDACT: &str = "svalinn.redact";
 const MAX_REASON_CHARS: usize = 300;
 
 /// A list's room ID, or `file:` and its path.
@@ -64,6 +65,9 @@ pub struct Rule {
     /// A ban whose entity and reason must never be shown, and whose events are redacted.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub takedown: bool,
+    /// Its author asks for redaction, whatever the reason.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub redact: bool,
     pub reason: Box<str>,
     pub author: Option<OwnedUserId>,
     pub written: Timestamp,
@@ -78,6 +82,7 @@ impl Rule {
             list,
             entity,
             takedown: false,
+            redact: false,
             reason,
             author: None,
             written: Timestamp(0),
@@ -104,6 +109,9 @@ impl Rule {
         let mut content = Object::default();
         content.set("recommendation", self.recommendation());
         content.set("reason", &self.reason);
+        if self.redact {
+            content.set(REDACT, &true);
+        }
         if self.entity.is_hashed() {
             content.set(HASHES, &json!({ "sha256": self.entity.text() }));
         } else {
@@ -148,7 +156,10 @@ pub enum Entry {
     Rule(Arc<Rule>),
     /// A ban whose entity cannot be used. The text is empty for a takedown.
     Mistyped(Box<str>, Malformed),
-    /// Blanked, redacted, or advice other than a ban.
+    Unban(Arc<Rule>),
+    /// An allow rule, or other advice that Svalinn does not follow.
+    Other,
+    /// Blanked or redacted.
     Nothing,
 }
 
@@ -156,7 +167,7 @@ impl Entry {
     pub fn from_event(list: &ListId, event: &Event) -> Option<(Slot, Self)> {
         let slot = Slot::parse(&event.kind, event.state_key.as_deref()?)?;
         let mut entry = Self::from_content(list, slot.kind, &event.content);
-        if let Self::Rule(rule) = &mut entry {
+        if let Self::Rule(rule) | Self::Unban(rule) = &mut entry {
             let rule = Arc::make_mut(rule);
             rule.author = Some(event.sender.clone());
             rule.written = event.sent;
@@ -166,10 +177,12 @@ impl Entry {
     }
 
     pub fn from_content(list: &ListId, kind: Kind, content: &Object) -> Self {
-        let takedown = match content.text("recommendation").as_deref() {
-            Some("m.ban" | "org.matrix.mjolnir.ban") => false,
-            Some("m.takedown" | "org.matrix.msc4204.takedown") => true,
-            _ => return Self::Nothing,
+        let (takedown, is_unban) = match content.text("recommendation").as_deref() {
+            Some("m.ban" | "org.matrix.mjolnir.ban") => (false, false),
+            Some("m.takedown" | "org.matrix.msc4204.takedown") => (true, false),
+            Some("fi.mau.meowlnir.unban") => (false, true),
+            Some(_) => return Self::Other,
+            None => return Self::Nothing,
         };
         let hash = [HASHES, "hashes"].iter().find_map(|key| content.object(key).text("sha256"));
         let text = content.text("entity").unwrap_or_default();
@@ -180,7 +193,10 @@ impl Entry {
         match entity {
             Ok(entity) => {
                 let reason = content.text("reason").unwrap_or_default();
-                Self::Rule(Arc::new(Rule { takedown, ..Rule::new(list.clone(), entity, &reason) }))
+                let redact = content.get(REDACT) == Some(true);
+                let rule =
+                    Arc::new(Rule { takedown, redact, ..Rule::new(list.clone(), entity, &reason) });
+                if is_unban { Self::Unban(rule) } else { Self::Rule(rule) }
             }
             Err(why) if takedown => Self::Mistyped("".into(), why),
             Err(why) => Self::Mistyped(text.chars().take(80).collect::<String>().into(), why),
@@ -188,7 +204,7 @@ impl Entry {
     }
 
     pub fn moved_to(mut self, list: &ListId) -> Self {
-        if let Self::Rule(rule) = &mut self {
+        if let Self::Rule(rule) | Self::Unban(rule) = &mut self {
             Arc::make_mut(rule).list = list.clone();
         }
         self
@@ -222,10 +238,8 @@ mod tests {
     #[test]
     fn only_bans_and_takedowns_count() {
         for advice in ["fi.mau.meowlnir.unban", "org.matrix.mjolnir.allow", "M.BAN", ""] {
-            assert_eq!(
-                read(json!({"entity": "a.example", "recommendation": advice})),
-                Entry::Nothing
-            );
+            let entry = read(json!({"entity": "a.example", "recommendation": advice}));
+assert!(matches!(entry, Entry::Unban(_) | Entry::Other), "{advice}");
         }
         assert_eq!(read(json!({})), Entry::Nothing);
         let takedown = read(json!({"entity": "a.example", "recommendation": "m.takedown"}));

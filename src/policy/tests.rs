@@ -169,7 +169,7 @@ fn live_rules_past_a_limit_are_left_out_by_name_and_stop_no_other() {
         policy.update(&id, (slot, Entry::Rule(rule.into())), Some(NOW)).unwrap();
     }
     let names: Vec<_> = policy.list(&id).unwrap().excess().map(|(name, _)| name).collect();
-    assert_eq!((names, in_force(&policy)), (vec!["a.example", "@*200*"], MAX_COPIES + 1));
+    assert_eq!((names, in_force(&policy)), (vec!["a.example", "@*100*"], MAX_COPIES + 1));
 }
 
 #[test]

@@ -1,45 +1,29 @@
 //! Protections: an event and the clock in, a verdict out. Pure.
 //!
-//! To add one, write a file with a `Declaration` and list it in `ALL`.
+//! To add one, write a file in `kinds/` with a `Declaration`, and list it in `ALL`.
 
-mod churn;
-mod duplicates;
-mod first_message;
-mod flood;
-mod join_wave;
+mod kinds;
 mod lateness;
-mod media;
-mod mentions;
-mod newcomers;
 mod options;
 mod raid;
 mod response;
 mod text;
-mod words;
 
 use std::time::Duration;
 
-pub use options::{ALL_ROOMS, MAX_ITEMS, MAX_NUMBER, Mode, Options, Setting, Sources};
-pub use raid::{Deeds, Raid};
-pub use response::{Protections, Response, Sighting};
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use crate::plan::redaction::Redactable;
 use crate::plan::sanction::Sanction;
+use crate::room::Names;
 use crate::values::event::{Event, Object, kind};
 use crate::values::time::{MINUTE, Timestamp};
 
-pub static ALL: [&Declaration; 9] = [
-    &flood::DECLARATION,
-    &mentions::DECLARATION,
-    &words::DECLARATION,
-    &first_message::DECLARATION,
-    &media::DECLARATION,
-    &duplicates::DECLARATION,
-    &churn::DECLARATION,
-    &join_wave::DECLARATION,
-    &newcomers::DECLARATION,
-];
+pub use options::{ALL_ROOMS, MAX_ITEMS, MAX_NUMBER, Mode, Options, Setting, Sources};
+pub use raid::{Deeds, Raid};
+pub use response::{Protections, Response, Sighting};
+
+pub use kinds::ALL;
 
 pub struct Declaration {
     pub name: &'static str,
@@ -63,6 +47,11 @@ pub enum Regulars {
 
 pub trait Protection {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict>;
+
+    /// Somebody has reported the event.
+    fn reported(&mut self, _seen: &Seen, _by: &UserId, _options: &Options) -> Option<Verdict> {
+        None
+    }
 
     /// Forgets what it has counted against a user.
     fn forgive(&mut self, _user: &UserId) {}
@@ -95,6 +84,7 @@ pub struct Seen<'a> {
     pub now: Timestamp,
     /// When its sender first joined.
     pub joined: Timestamp,
+    pub names: &'a Names,
 }
 
 /// Where an event is, who sent it, and the event if it may be redacted.
@@ -126,7 +116,15 @@ impl Seen<'_> {
     }
 
     fn verdict(&self, action: Action) -> Verdict {
-        Verdict { action, offences: vec![self.offence()] }
+        let content = self.contents().pop().unwrap_or_else(|| self.event.content.clone());
+        let said = Some(text::body(&content))
+            .filter(|body| !body.is_empty())
+            .or(content.text("displayname"));
+        Verdict {
+            action,
+            offences: vec![self.offence()],
+            sample: text::sample(&said.unwrap_or_default(), 0),
+        }
     }
 }
 
@@ -151,6 +149,8 @@ pub enum Action {
 pub struct Verdict {
     pub action: Action,
     pub offences: Vec<Offence>,
+    /// A little of what tripped it, by which moderators can tell a false catch.
+    pub sample: String,
 }
 
 #[cfg(test)]

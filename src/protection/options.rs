@@ -11,6 +11,7 @@ use crate::plan::World;
 use crate::plan::sanction::Sanction;
 use crate::policy::{Entity, Kind};
 use crate::room::MJOLNIR_SETTING;
+use crate::values::reference::Reference;
 
 /// The scope of a value that holds in every room.
 pub const ALL_ROOMS: &str = "all";
@@ -40,6 +41,7 @@ pub enum Shape {
     Words(&'static [&'static str]),
     Patterns,
     Servers,
+    Users,
 }
 
 pub struct Setting {
@@ -81,7 +83,7 @@ impl Setting {
     }
 
     pub fn is_list(&self) -> bool {
-        matches!(self.shape, Shape::Words(_) | Shape::Patterns | Shape::Servers)
+        matches!(self.shape, Shape::Words(_) | Shape::Patterns | Shape::Servers | Shape::Users)
     }
 
     /// A stored value, if it is valid. One bad server among others is left out.
@@ -102,13 +104,22 @@ impl Setting {
                 Ok(json!(word.to_lowercase()))
             }
             (Shape::Action, _) => Err(format!("takes {}", self.about)),
-            (Shape::Words([]) | Shape::Patterns | Shape::Servers, _) if words.len() > MAX_ITEMS => {
+            (Shape::Words([]) | Shape::Patterns | Shape::Servers | Shape::Users, _)
+                if words.len() > MAX_ITEMS =>
+            {
                 Err(format!("takes {MAX_ITEMS} items at most"))
             }
             (Shape::Servers, _) => {
                 let parse = |word: &String| {
                     server(word)
                         .ok_or_else(|| format!("takes {}, and {word:?} is neither", self.about))
+                };
+                Ok(json!(words.iter().map(parse).collect::<Result<Vec<_>, _>>()?))
+            }
+            (Shape::Users, _) => {
+                let parse = |word: &String| match Reference::parse(word.trim_end_matches(',')) {
+                    Some(Reference::User(user)) => Ok(user),
+                    _ => Err(format!("takes user IDs, and {word:?} is none")),
                 };
                 Ok(json!(words.iter().map(parse).collect::<Result<Vec<_>, _>>()?))
             }
@@ -245,8 +256,11 @@ impl Options {
         self.values.get("action").and_then(Value::as_str).and_then(action).unwrap_or(Action::Redact)
     }
 
-    /// Whether normalised text holds one of the `words`, whole, or matches one of the `patterns`.
-    pub(super) fn finds_in(&self, text: &str) -> bool {
-        self.words.iter().any(|word| text::has_word(text, word)) || self.patterns.is_match(text)
+    /// Where normalised text holds one of the `words`. A match of the `patterns` counts as its start.
+    pub(super) fn find_in(&self, text: &str) -> Option<usize> {
+        let anywhere = self.list("match").iter().any(|how| how == "anywhere");
+        let find =
+            |word: &String| if anywhere { text.find(word) } else { text::find_word(text, word) };
+        self.words.iter().find_map(find).or_else(|| self.patterns.is_match(text).then_some(0))
     }
 }

@@ -47,7 +47,11 @@ pub struct Raid {
     /// How often each protection gave a verdict.
     pub tripped: BTreeMap<String, usize>,
     pub deeds: Deeds,
+    /// The first few catches: the protection, the user and what they sent.
+    pub samples: Vec<(String, OwnedUserId, String)>,
     pub redactions: usize,
+    /// How many of those are done.
+    pub redacted: usize,
     pub warnings: usize,
     pub reported: usize,
     /// The limit on removing established members was reached.
@@ -86,6 +90,16 @@ impl Raid {
         self.held |= over;
         self.touched.extend((established && !over).then(|| user.to_owned()));
         !over
+    }
+
+    /// The latest is kept too, so that a false catch late in a raid is seen.
+    pub fn note_sample(&mut self, protection: &str, user: &UserId, text: &str) {
+        if !text.is_empty()
+            && self.samples.iter().all(|(known, by, _)| known != protection || by != user)
+        {
+            self.samples.truncate(2);
+            self.samples.push((protection.to_owned(), user.to_owned(), text.to_owned()));
+        }
     }
 
     /// How many accounts each server has in it.

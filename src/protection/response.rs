@@ -12,6 +12,7 @@ use crate::plan::World;
 use crate::plan::act::Cause;
 use crate::plan::redaction::{Redactable, may_redact};
 use crate::plan::sanction::{Request, Target};
+use crate::room::Room;
 use crate::values::event::Event;
 use crate::values::host::Host;
 use crate::values::recent::Recent;
@@ -71,18 +72,40 @@ impl Protections {
         let is_theirs = may_redact(event) || event.member().as_ref() == Some(sender);
         let state =
             world.protected_room(room).filter(|it| is_theirs && !world.is_trusted(it, sender));
-        let Some(members) = state.map(|state| &state.members) else { return Vec::new() };
+        let Some(Room { members, names, .. }) = state else { return Vec::new() };
         let joined = members.tenure(sender).map_or(Timestamp(0), |it| it.first_join.time());
         let stay = members.get(sender).filter(|it| it.is_joined()).map_or(joined, |it| it.since);
         let now = match Host::name_of(sender) == Host::name_of(&world.me) {
             true => arrived,
             false => self.lateness.sent(room, event, stay, arrived),
         };
-        let seen = Seen { room, event, now, joined };
+        let seen = Seen { room, event, now, joined, names };
         let all = ALL.into_iter().zip(options).zip(&mut self.each);
         all.filter(|((one, options), _)| options.mode != Mode::Off && !(one.counts && is_backlog))
             .filter_map(|((one, options), protection)| {
                 Some((one, protection.judge(&seen, options)?))
+            })
+            .collect()
+    }
+
+    /// The same for a member's report of an event.
+    pub fn judge_report(
+        &mut self,
+        world: &World,
+        room: &RoomId,
+        event: &Event,
+        reporter: &UserId,
+        options: &[Options],
+    ) -> Vec<(&'static Declaration, Verdict)> {
+        let Some(state) = world.protected_room(room).filter(|_| may_redact(event)) else {
+            return Vec::new();
+        };
+        let seen =
+            Seen { room, event, now: world.now(), joined: Timestamp(0), names: &state.names };
+        let all = ALL.into_iter().zip(options).zip(&mut self.each);
+        all.filter(|((_, options), _)| options.mode != Mode::Off)
+            .filter_map(|((one, options), protection)| {
+                Some((one, protection.reported(&seen, reporter, options)?))
             })
             .collect()
     }
@@ -111,6 +134,7 @@ impl Protections {
         }
         let raid = raid.get_or_insert_with(|| Raid { began: now, ..Raid::default() });
         raid.last = now;
+        raid.note_sample(protection.name, &event.sender, &verdict.sample);
         *raid.tripped.entry(protection.name.to_owned()).or_default() += 1;
         // The newest first, so that a warning goes to the room where its reader is.
         for (room, user, offence, is_regular) in caught.into_iter().rev() {

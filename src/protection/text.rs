@@ -20,11 +20,19 @@ pub fn normalise(text: &str) -> String {
     visible.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// Whether `word` stands in `text` and is not part of a longer word.
-pub fn has_word(text: &str, word: &str) -> bool {
+/// A line's worth of text, from a little before a byte offset.
+pub fn sample(text: &str, at: usize) -> String {
+    let start = text.floor_char_boundary(at.saturating_sub(40));
+    let kept: String = text[start..].chars().take(100).collect();
+    let dots = |is_cut| if is_cut { "…" } else { "" };
+    format!("{}{kept}{}", dots(start > 0), dots(start + kept.len() < text.len()))
+}
+
+/// Where `word` stands in `text` and is not part of a longer word.
+pub fn find_word(text: &str, word: &str) -> Option<usize> {
     // Scripts from Thai on mostly write no spaces between words.
     let joins = |c: Option<char>| c.is_some_and(|c| c.is_alphanumeric() && c < '\u{e00}');
-    text.match_indices(word).any(|(at, _)| {
+    text.match_indices(word).map(|(at, _)| at).find(|&at| {
         let runs_in = joins(word.chars().next()) && joins(text[..at].chars().next_back());
         let runs_on =
             joins(word.chars().next_back()) && joins(text[at + word.len()..].chars().next());

@@ -116,6 +116,9 @@ pub fn record(world: &World, record: &Record) -> Line {
         Happening::Unbanned => say!("unbanned"),
         Happening::Level(Some(to)) => say!("given level {}", super::level(*to)),
         Happening::Level(None) => say!("returned to the default level"),
+        Happening::Muted { reason, until } => say!("muted")
+            .then(until.map_or_else(Line::default, |until| say!("until {}", until)))
+            .then(if reason.is_empty() { Line::default() } else { say!("({})", reason) }),
         Happening::Redacted => say!("redacted"),
         Happening::Approved => say!("approved"),
         Happening::Rejected => say!("rejected"),

@@ -61,6 +61,16 @@ impl Line {
         Self(vec![Span::Spoiler(clean(text.as_ref()))])
     }
 
+    /// Someone's words, which no client can make a link of. Some link even inside code.
+    pub fn defused(text: &str) -> String {
+        let next = text.chars().skip(1).chain([' ']);
+        let defuse = |(c, next): (char, char)| match c {
+            '.' | ':' | '。' if !next.is_whitespace() && next != c => format!("[{c}]"),
+            _ => c.to_string(),
+        };
+        text.chars().zip(next).map(defuse).collect()
+    }
+
     /// Plain text shows `id` where HTML has the link.
     pub fn link(label: &str, id: &str, url: String) -> Self {
         Self(vec![Span::Link { label: clean(label), id: clean(id), url }])

@@ -95,9 +95,7 @@ pub fn room(world: &World, id: &RoomId) -> Line {
     if world.hides(id.as_str()) {
         return hidden();
     }
-    let known = world.rooms.get(id);
-    let label = known
-        .and_then(|room| room.name.as_deref().or(room.alias.as_ref().map(|alias| alias.as_str())));
+    let label = world.name_of(id);
     let link = id.matrix_to_uri_via([world.me.server_name()]).to_string();
     Line::link(label.unwrap_or(id.as_str()), id.as_str(), link)
 }

@@ -103,6 +103,60 @@ pub fn protecting(world: &World, id: &RoomId) -> Line {
     }
 }
 
+pub fn management_moved(
+    world: &World,
+    new: &RoomId,
+    uninvited: &[OwnedUserId],
+    had_settings: bool,
+) -> Message {
+    let uninvited = (!uninvited.is_empty()).then(|| {
+        say!(
+            "⚠️ The bot could not invite {}. Invite them yourself.",
+            few(uninvited.iter().map(Line::code))
+        )
+    });
+    let settings = had_settings.then(|| say!("⚠️ Another bot's protection settings stay behind in the old room. Check them with `!svalinn protections show`."));
+    Message::from(say!(
+        "The management room was upgraded, and the bot now takes commands in {}.",
+        room(world, new)
+    ))
+    .lines(uninvited)
+    .lines(settings)
+}
+
+pub fn unbanned_in_one_room(
+    world: &World,
+    id: &RoomId,
+    by: &UserId,
+    user: &UserId,
+    others: &[OwnedRoomId],
+) -> Line {
+    say!(
+        "{} unbanned {} in {}. They are still banned in {}. Unban them there too?",
+        by,
+        name(world, user),
+        room(world, id),
+        few(others.iter().map(|id| room(world, id)))
+    )
+}
+
+pub fn listing_hand_ban(world: &World, id: &RoomId, by: &UserId, user: &UserId) -> Line {
+    say!(
+        "{} banned {} in {}, so that goes to the list (`!svalinn hand-bans`).",
+        by,
+        name(world, user),
+        room(world, id)
+    )
+}
+
+/// Goes under an explanation, which would otherwise read as true of every room.
+pub fn lost(world: &World, rooms: &[OwnedRoomId]) -> Line {
+    say!(
+        "⚠️ The bot is not in {}, so this may not hold there. `!svalinn status` has the fix.",
+        few(rooms.iter().map(|id| room(world, id)))
+    )
+}
+
 pub fn invitation(world: &World, id: &RoomId, from: &UserId, skipped: usize) -> Line {
     let line = say!(
         "{} invited the bot to `{}`, and is no moderator. To accept: `!svalinn rooms add {}`",

@@ -129,7 +129,8 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
             .line(say!("That is the start of {}.", count(outcome.edits.count, "ACL change")));
     }
     let total = count(world.protected.len(), "room");
-    if !dry_run && (outcome.server_rules_changed || !outcome.written.is_empty()) {
+    let has_failed = outcome.failures.first.iter().any(|failure| failure.member.is_none());
+if !dry_run && (outcome.server_rules_changed || has_failed || !outcome.written.is_empty()) {
         let is_applied =
             |change: &Change| !change.added || world.standing(&change.rule.entity).applies();
         let is_whole = outcome.failures.count == 0

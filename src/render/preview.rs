@@ -56,6 +56,11 @@ pub fn preview(world: &World, preview: &Preview) -> Message {
         names("ban", "member", users(|effect| &effect.banned)),
         names("redact the messages of", "member", redacted(false)),
         names(&lately, "member", redacted(true)),
+        names(
+            "withdraw the invitations of",
+            "user",
+            effects().flat_map(|effect| &effect.uninvited).map(|user| user.as_str()).collect(),
+        ),
         names("wait for a decision on", "member", users(|effect| &effect.waiting)),
         names("unban", "member", users(|effect| &effect.unbanned)),
         names("lack the power to act on", "member", users(|effect| &effect.stuck)),

@@ -1,5 +1,7 @@
 //! Problems, each with its fix.
 
+use ruma::RoomId;
+
 use super::{Line, count, few, level, list, room, say};
 use crate::news::problem::{Advice, Problem};
 use crate::plan::{Breakage, Finding, MODERATOR_LEVEL, ROUNDS, World};
@@ -66,6 +68,11 @@ pub fn finding(finding: &Finding) -> Line {
     }
 }
 
+fn removal(world: &World, id: &RoomId) -> Option<Line> {
+    let by = world.labels.get(id)?.removed_by.as_ref().filter(|_| !world.rooms.contains_key(id))?;
+    Some(say!("{} removed the bot", by))
+}
+
 pub fn problem(world: &World, problem: &Problem) -> Line {
     match problem {
         Problem::DataFolder(cause) => {
@@ -78,19 +85,24 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
             say!("Nothing is lifted and no setting is saved there, because {}.", cause)
         }
         Problem::ManagementLost => say!("The bot is not in the management room. Invite it back."),
+        Problem::ManagementUpgraded(id, cause) => say!(
+            "This room was upgraded, and the bot could not follow: {}. Invite it to {}. Until then, command it here.",
+            cause,
+            room(world, id)
+        ),
         Problem::Bystanders(users) => say!(
             "The management room has been open, so these members can read it but are no moderators: {}. Remove them, or give them level {}.",
             few(users.iter().map(Line::code)),
             level(MODERATOR_LEVEL)
         ),
         Problem::Acl(id, found) => say!("{}: {}", room(world, id), finding(found)),
-        Problem::NotInRoom(id) => {
-            say!(
-                "{} is not protected: the bot was removed from it, or never joined. Invite the bot, or run `!svalinn rooms remove {}`.",
-                room(world, id),
-                id.as_str()
-            )
-        }
+        Problem::NotInRoom(id) => say!(
+            "{} is not protected: {}. Invite the bot, or run `!svalinn rooms remove {}`.",
+            room(world, id),
+            removal(world, id)
+                .unwrap_or_else(|| say!("the bot was removed from it, or never joined")),
+            id.as_str()
+        ),
         Problem::RoomFailing(id, cause) => {
             say!("{} is behind: {}. The bot keeps trying.", room(world, id), cause)
         }
@@ -100,6 +112,8 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
                 None => say!("It was never read, so no ban is lifted meanwhile."),
             };
             let fix = id.room().map(|id| say!("Let the bot back in and `!svalinn watch` it again, or run `!svalinn unwatch {}`.", id.as_str()));
+            let cause =
+                id.room().and_then(|id| removal(world, &id)).unwrap_or_else(|| Line::text(cause));
             say!("The list {} cannot be read: {}.", list(world, id), cause)
                 .then(meanwhile)
                 .then(fix.unwrap_or_default())
@@ -207,12 +221,10 @@ pub fn advice(world: &World, advice: &Advice) -> Line {
                 level(shortfall.needs)
             )
         }
-        Advice::AclRedactors(id, users) => {
-            say!(
-                "{}: its ACL can be redacted, which would shut out every server, by {}.",
-                room(world, id),
-                few(users.iter().map(Line::code))
-            )
-        }
+        Advice::AclRedactors(rooms, users) => say!(
+    "In {}, the ACL can be redacted by {}, who may not change it. That would shut out every server until the bot restores it. Raise the level for redacting if they are not trusted that far.",
+    few(rooms.iter().map(|id| room(world, id))),
+    few(users.iter().map(Line::code))
+),
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Line, Message, count, few, name, outcome, room, say};
 use crate::plan::World;
+use crate::plan::sanction::Sanction;
 use crate::protection::Raid;
 
 pub fn raid(world: &World, raid: &Raid) -> Message {
@@ -19,13 +20,25 @@ pub fn raid(world: &World, raid: &Raid) -> Message {
     let done =
         done.iter().rev().map(|(sanction, times)| count(*times, outcome::verbs(*sanction).0));
     let done: Vec<Line> = done
-        .chain(
-            (raid.redactions > 0)
-                .then(|| say!("{} queued for redaction", count(raid.redactions, "event"))),
-        )
+        .chain((raid.redactions > 0).then(|| match raid.redacted < raid.redactions {
+            true => {
+                say!("{} of {} redacted so far", raid.redacted, count(raid.redactions, "event"))
+            }
+            false => say!("{} redacted", count(raid.redactions, "event")),
+        }))
         .chain((raid.warnings > 0).then(|| count(raid.warnings, "warning")))
         .chain(raid.deeds.lockdowns.iter().map(|id| say!("{} locked down", room(world, id))))
         .collect();
+    let sample = |(protection, user, text): &(String, ruma::OwnedUserId, String)| {
+        let text = if world.hides(user.as_str()) {
+            super::hidden()
+        } else {
+            Line::code(Line::defused(text))
+        };
+        say!("{}, {}: {}", protection, name(world, user), text)
+    };
+    let has_banned = raid.deeds.sanctions.iter().any(|(sanction, ..)| *sanction == Sanction::Ban)
+        && !raid.undone;
     let tripped = raid.tripped.iter().map(|(protection, times)| say!("{} ({})", protection, times));
     Message::from(say!("🛡️ Protections caught {} since {}.", count(raid.accounts.len(), "account"), raid.began).strong())
         .list([
@@ -35,7 +48,9 @@ pub fn raid(world: &World, raid: &Raid) -> Message {
             say!("Caught by: {}", Line::join(tripped, ", ")),
             if done.is_empty() { say!("Done: nothing") } else { say!("Done: {}", few(done)) },
         ])
-        .lines((raid.reported > 0).then(|| say!("{} only reported.", count(raid.reported, "account"))))
+        .section(say!("What tripped it:"), raid.samples.iter().map(sample))
+.lines(has_banned.then(|| say!("If one is innocent, `!svalinn unban <user>` lifts the ban and forgives them.")))
+.lines((raid.reported > 0).then(|| say!("{} only reported.", count(raid.reported, "account"))))
         .lines(raid.held.then(|| say!("⏸️ Too many established members were caught, so no more of them are touched. Check the protections' settings.")))
         .lines(raid.failure.as_ref().map(|failure| say!("⚠️ {}", failure)))
         .lines(raid.undone.then(|| say!("↩️ This was undone.")))

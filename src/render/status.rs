@@ -13,6 +13,8 @@ use crate::policy::{Kind, ListId};
 pub struct Status {
     pub problems: Vec<Problem>,
     pub held: usize,
+    /// The cards of the abuse reports that nobody has taken up, oldest first.
+    pub reports: Vec<ruma::OwnedEventId>,
     pub dry_run: bool,
     /// The bytes of the fullest ACL, and the most entries that any room leaves out.
     pub fullest: (usize, usize),
@@ -42,6 +44,17 @@ pub fn coverage(world: &World) -> Line {
     )
 }
 
+/// How many entries of a list, or of all, are advice that Svalinn does not follow.
+pub fn not_applied(world: &World, only: Option<&ListId>) -> Option<Line> {
+    let is_in = |id: &ListId| only.is_none_or(|only| only == id);
+    let lists = world.policy.lists().iter().filter(|(id, _)| is_in(id));
+    let advice: usize = lists.map(|(_, list)| list.other_advice()).sum();
+    let number = advice - world.unban_rules().iter().filter(|rule| is_in(&rule.list)).count();
+    (number > 0).then(|| {
+        say!("Not applied: {} (allow, unban or unknown).", count(number, "other recommendation"))
+    })
+}
+
 pub fn first_steps(world: &World) -> Vec<Line> {
     let rooms = world
         .protected
@@ -54,7 +67,9 @@ pub fn first_steps(world: &World) -> Vec<Line> {
 pub fn status(world: &World, status: &Status) -> Message {
     const SHOWN: usize = 3;
     let message = match status.problems.len() {
-        0 if status.held == 0 => Message::from(say!("✅ Nothing needs attention.").strong()),
+        0 if status.held == 0 && status.reports.is_empty() => {
+            Message::from(say!("✅ Nothing needs attention.").strong())
+        }
         0 => Message::default(),
         number => Message::from(say!("⚠️ {} to mend:", count(number, "problem")).strong())
             .list_of(
@@ -77,6 +92,7 @@ pub fn status(world: &World, status: &Status) -> Message {
         (!status.protections.is_empty())
             .then(|| say!("Protections: {}", status.protections.join(", "))),
         (!locked.is_empty()).then(|| say!("Locked down: {}", few(locked))),
+        not_applied(world, None),
     ];
     let mistyped: Vec<_> = world
         .policy
@@ -92,10 +108,18 @@ pub fn status(world: &World, status: &Status) -> Message {
         .lines((status.held > 0).then(|| {
             say!("⏸️ {} to make: `!svalinn held`", count(status.held, "decision")).strong()
         }))
+        .lines(status.reports.first().zip(world.management.as_ref()).map(|(card, room)| {
+            say!(
+                "🚩 {} open, starting with {}.",
+                count(status.reports.len(), "report"),
+                super::event(world, room, card, "this one")
+            )
+            .strong()
+        }))
         .lines(status.dry_run.then(|| say!("This is a dry run: nothing is enforced.").strong()))
         .line(coverage(world))
         .list(facts.into_iter().flatten())
-        .lines((!mistyped.is_empty()).then(|| say!("Left out as mistyped or past a limit:")))
+        .lines((!mistyped.is_empty()).then(|| say!("Left out of the lists ({}):", mistyped.len())))
         .list_of(left_out, mistyped.len())
         .lines(first_steps(world))
 }
@@ -130,12 +154,13 @@ pub fn lists(world: &World) -> Message {
     let item = |(id, rules): (&ListId, &crate::policy::List)| {
         let access = if world.can_write(id, Kind::Server) { "writable" } else { "read-only" };
         say!(
-            "{}: {}, {}, {}",
+            "{}: {}, {}, {}.",
             list(world, id),
             count(rules.len(), "rule"),
             access,
             origin(world, id)
         )
+        .then(not_applied(world, Some(id)).unwrap_or_default())
     };
     Message::from(coverage(world)).list(world.policy.lists().iter().map(item))
 }

@@ -16,7 +16,7 @@ use crate::plan::{Finding, Focus};
 use crate::policy::Change;
 use crate::protection::Raid;
 use crate::room::{Ability, Obstacle, Shortfall};
-use crate::settings::Subject;
+use crate::settings::{Subject, SummaryStyle};
 use crate::values::event::kind;
 
 /// A room whose name, and a list whose reasons, try to be markup.
@@ -82,7 +82,10 @@ fn a_change_from_preview_to_report() {
         unblocked: vec!["forgiven.example".into()],
         ..Diff::between(before.as_deref(), room.current_acl().map(|acl| &**acl))
     };
-    check("summary", summary::summary(world, &room.id, &diff, 2, true));
+    let change =
+        summary::AclChange { room, diff: &diff, removed: 2, people: [].into(), lifted: [].into() };
+    check("summary", summary::summary(world, &change, SummaryStyle::Details));
+    check("summary_brief", summary::summary(world, &change, SummaryStyle::Brief));
 
     let mut report = Outcome {
         rules_added: 4,
@@ -182,6 +185,7 @@ fn raids_leaks_and_reports() {
         caught.admit(&room.id, &raider, false, false, 50);
         caught.deeds.sanctions.insert((Sanction::Ban, room.id.clone(), raider));
     }
+    caught.note_sample("words", &user("@raider1:raid1.example"), "win at https://casino.example!");
     check("raid", raid::raid(world, &caught));
     let suspect = Suspect {
         host: host("b.example"),

@@ -2,6 +2,7 @@
 
 mod join_rule;
 mod members;
+mod names;
 mod power;
 
 use std::collections::BTreeMap;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 pub use join_rule::JoinRule;
 pub use members::{BannedBy, FirstJoin, Member, Members, Membership};
+pub use names::Names;
 pub use power::{Ability, CREATOR, Obstacle, Power, Shortfall};
 use ruma::{OwnedEventId, OwnedRoomAliasId, OwnedRoomId, OwnedServerName, OwnedUserId, UserId};
 
@@ -52,6 +54,13 @@ impl AclEvent {
     }
 }
 
+/// What is kept of a room for when the bot is no longer in it.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Label {
+    pub name: Option<String>,
+    pub removed_by: Option<OwnedUserId>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Room {
     pub id: OwnedRoomId,
@@ -68,6 +77,9 @@ pub struct Room {
     /// When the join rule replaced one that let people in uninvited, if that is known.
     pub closed: Option<Timestamp>,
     pub members: Members,
+    pub names: Names,
+    /// Who sent each pending invitation, and each ban that is not the bot's.
+    pub placed_by: HashMap<OwnedUserId, OwnedUserId>,
     /// A space's rooms, each with servers to join it through.
     pub children: BTreeMap<OwnedRoomId, Vec<OwnedServerName>>,
     pub predecessor: Option<OwnedRoomId>,
@@ -94,6 +106,8 @@ impl Room {
             power: Power::default(),
             join_rule: JoinRule::default(),
             members: Members::default(),
+            names: Names::default(),
+            placed_by: HashMap::default(),
             children: BTreeMap::new(),
             predecessor: None,
             successor: None,
@@ -180,7 +194,13 @@ impl Room {
             is_continued || (seen.is_none() && matches!(before.as_deref(), Some("leave" | "ban")));
         let untold = if has_past { FirstJoin::UNKNOWN } else { FirstJoin::NEVER };
         let first_join = self.members.carried(&user, at).unwrap_or(untold);
-        let membership = match event.content.text("membership").as_deref() {
+        let stated = event.content.text("membership");
+        self.names.note(event, stated.as_deref() == Some("join"));
+        match matches!(stated.as_deref(), Some("invite" | "ban")) && event.sender != me {
+            true => self.placed_by.insert(user.clone(), event.sender.clone()),
+            false => self.placed_by.remove(&user),
+        };
+        let membership = match stated.as_deref() {
             Some("join") => Membership::Joined,
             Some("invite") => Membership::Invited,
             Some("knock") => Membership::Knocking,
@@ -216,6 +236,10 @@ impl Room {
                 || known == Some(Membership::Invited),
         };
         self.members.set(user, Some(member), pool);
+    }
+
+    pub fn title(&self) -> Option<&str> {
+        self.name.as_deref().or(self.alias.as_ref().map(|alias| alias.as_str()))
     }
 
     /// The event that holds the room's state of this type.

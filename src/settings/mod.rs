@@ -28,6 +28,11 @@ pub struct Settings {
     pub protections: BTreeMap<String, BTreeMap<String, BTreeMap<String, Value>>>,
     /// Has the management room while that may hold strangers.
     pub vetting: BTreeMap<OwnedRoomId, Vetting>,
+    /// When each temporary mute ends.
+    pub mutes: BTreeMap<OwnedUserId, BTreeMap<OwnedRoomId, Timestamp>>,
+    /// The lists whose door the bot has knocked on.
+    pub knocks: BTreeMap<OwnedRoomId, Knock>,
+    pub preferences: Preferences,
     /// One-time steps that are done, such as an import.
     pub done: BTreeMap<String, Timestamp>,
     /// Sections of later releases, kept as they are.
@@ -87,6 +92,7 @@ impl Settings {
 pub struct RoomSettings {
     pub acl: bool,
     pub kicks: bool,
+    #[serde(skip_serializing_if = "SummaryStyle::is_brief")]
     pub summary: SummaryStyle,
     /// This is a space whose rooms are protected too.
     pub with_children: bool,
@@ -103,7 +109,7 @@ impl Default for RoomSettings {
         Self {
             acl: true,
             kicks: true,
-            summary: SummaryStyle::Details,
+            summary: SummaryStyle::Brief,
             with_children: false,
             excluded: false,
             gate: None,
@@ -115,10 +121,45 @@ impl Default for RoomSettings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SummaryStyle {
+    Brief,
     Details,
     Counts,
     Daily,
     Off,
+}
+
+impl SummaryStyle {
+    fn is_brief(&self) -> bool {
+        *self == Self::Brief
+    }
+}
+
+/// What holds for the whole community.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Preferences {
+    /// Who is pinged. `None` for every moderator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub notify: Option<BTreeSet<OwnedUserId>>,
+    /// `None` to ask each time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hand_bans: Option<HandBans>,
+}
+
+/// What becomes of a ban that a person places in one room.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HandBans {
+    Off,
+    List(ListId),
+}
+
+/// A `watch` that goes on once the bot is let in.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Knock {
+    pub by: OwnedUserId,
+    pub message: ruma::OwnedEventId,
+    pub command: Vec<String>,
 }
 
 /// Deals with members of a restricted room who are in none of its allowed rooms.

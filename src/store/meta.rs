@@ -1,5 +1,6 @@
 //! The keys in `Table::Meta` that more than one file uses. They are part of the format.
 
+pub const ASKED: &str = "asked";
 pub const BUDGETS: &str = "budgets";
 pub const DIRECT_CHATS: &str = "direct_rooms";
 pub const FIRST_START: &str = "first_start";

@@ -168,6 +168,22 @@ impl Event {
         })
     }
 
+    /// One that the bot knows of, though no homeserver has delivered it.
+    pub fn assumed(id: OwnedEventId, sender: &ruma::UserId, kind: &str, content: Object) -> Self {
+        let (sender, kind, sent) = (sender.to_owned(), kind.to_owned(), Timestamp::now());
+        Self {
+            id,
+            sender,
+            kind,
+            state_key: None,
+            sent,
+            content,
+            unsigned: Object::default(),
+            redacts: None,
+            prev_events: Vec::new(),
+        }
+    }
+
     pub fn is_redacted(&self) -> bool {
         self.unsigned.has("redacted_because")
     }

@@ -85,7 +85,7 @@ fn messages_are_read_as_phones_send_them_and_answered_with_a_reaction() {
     let several = w.moderator.say(&w.management, "!Svalinn\u{a0}ban  Ours server `a.example` “two words”\n!svalinn ban ours b.example\n!svalinn unban b.example");
     let typo = w.type_in("staus");
     w.reply_to(&typo).has("Did you mean !svalinn status?");
-    w.command("ban").has("Usage: !svalinn ban <entity>");
+    w.command("ban").has("Usage: !svalinn ban <entities…>");
     w.command("help unban").has("Removes every matching rule");
     w.settle();
     assert_eq!(Vec::from_iter(w.denied(&room)), ["*evil*.example", "a.example"]);
@@ -230,11 +230,8 @@ fn a_newcomers_slips_are_caught_and_side_effects_are_told() {
     w.moderator.set_level(&room, &w.bot, 100);
     w.told("now has the power");
     w.command(&format!("watch {room}")).has("is for ban lists");
-    w.command("ban ours a.example b.example").has("takes one entity").has("--reason");
-    for verb in ["takedown", "unban", "preview ban"] {
-        let refusal = w.command(&format!("{verb} a.example b.example"));
-        refusal.has(&format!("!svalinn {verb} for each")).lacks("with --reason");
-    }
+    w.command("ban ours x.example y.example").has("Added x.example").has("Added y.example");
+    w.command("unban x.example y.example").has("Removed x.example").has("Removed y.example");
     w.choose(&w.command("ban a.example abuse for 7d").has("How long"), "1️⃣")
         .has("(abuse) to ours until");
     w.command("rules ours").has("a.example (abuse) until");

@@ -46,7 +46,7 @@ fn members_are_kicked_first_then_the_server_is_shut_out_until_the_rule_goes() {
     assert_eq!([w.membership(&room, &banned), w.membership(&room, &bystander)], ["ban", "join"]);
     assert_eq!(
         summary.body,
-        "Server access changed: 1 server blocked. 3 members were removed first."
+        "Server access changed: 1 server blocked. By a ban list. 3 members were removed first."
     );
     assert_eq!(
         (&summary.content["msgtype"], &summary.content["m.mentions"]),
@@ -189,7 +189,7 @@ fn rules_are_followed_in_every_family_as_they_change() {
     );
     w.await_denied(&room, &["bare.example", "old.example", "older.example", "twice.example"]);
     w.command("status")
-        .has("Left out as mistyped")
+        .has("Left out of the lists")
         .has("https://a.example")
         .has("@user:a.example")
         .has("an entity is empty");

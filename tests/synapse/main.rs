@@ -31,3 +31,5 @@ mod operating;
 mod protections;
 mod reports;
 mod startup;
+mod telling;
+mod typing;

@@ -2,8 +2,10 @@
 
 use ruma::html::{Html, NodeData, NodeRef};
 
+use super::usage::bare;
 use crate::values::event::Object;
 use crate::values::reference::Reference;
+use crate::values::time::parse_span;
 
 const MAX_LINE_CHARS: usize = 4000;
 const MAX_COMMANDS: usize = 50;
@@ -186,4 +188,37 @@ impl Prefixes {
         }
         Ok(commands)
     }
+}
+
+/// Makes one word of each run of words that is a name, so that a room's name needs no quotes.
+pub fn join_names(mut words: &[String], is_name: impl Fn(&str) -> bool) -> Vec<String> {
+    const MAX_WORDS: usize = 6;
+    let mut joined = Vec::new();
+    while !words.is_empty() {
+        let mut lengths =
+            (2..=words.len().min(MAX_WORDS)).rev().filter(|_| joined.len() < MAX_WORDS);
+        let length = lengths.find(|length| is_name(&words[..*length].join(" "))).unwrap_or(1);
+        joined.push(words[..length].join(" "));
+        words = &words[length..];
+    }
+    joined
+}
+
+/// The length of time that the words start with, such as `7d` or `1 day`, and how many it takes.
+pub fn leading_span(words: &[&str]) -> Option<(String, usize)> {
+    let is_time = |text: &String| parse_span(text).is_some();
+    let first = bare(words.first()?);
+    let spaced = || Some(format!("{}{}", first.parse::<u32>().ok()?, bare(words.get(1)?)));
+    let spaced = spaced().filter(is_time).map(|time| (time, 2));
+    spaced.or(Some(first.to_owned()).filter(is_time).map(|time| (time, 1)))
+}
+
+/// A length of time that a reason starts or ends with, or that follows "for", and where it stands.
+pub fn span_among(words: &[&str]) -> Option<(String, std::ops::Range<usize>)> {
+    (0..words.len()).find_map(|at| {
+        let is_for = words[at].eq_ignore_ascii_case("for");
+        let (time, length) = leading_span(&words[at + usize::from(is_for)..])?;
+        let end = at + usize::from(is_for) + length;
+        (is_for || at == 0 || end == words.len()).then_some((time, at..end))
+    })
 }

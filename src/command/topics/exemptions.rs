@@ -1,6 +1,6 @@
 //! Exemptions, which overrule every list.
 
-use crate::command::call::{Call, wrong};
+use crate::command::call::Call;
 use crate::command::declare::{Command, command};
 use crate::command::reply::{Outcome, done, failed};
 use crate::news::history::Happening;
@@ -16,10 +16,17 @@ pub const COMMANDS: &[Command] = &[
         "exempt",
         "<entity> [reason…]",
         "Overrules every list for a user, server or room.",
-        exempt
+        exempt,
+        "ignore"
     ),
-    command!("unexempt", "[kind] <entity>", "Ends an exemption.", unexempt),
-    command!("exemptions", "", "Lists the exemptions.", exemptions),
+    command!("unexempt", "[kind] <entity>", "Ends an exemption.", unexempt, "unignore"),
+    command!(
+        "exemptions",
+        "",
+        "Lists the exemptions, and the unban rules of your own lists.",
+        exemptions,
+        "ignored"
+    ),
 ];
 
 async fn exempt(mut call: Call) -> Outcome {
@@ -69,11 +76,15 @@ async fn exempt(mut call: Call) -> Outcome {
 
 async fn unexempt(mut call: Call) -> Outcome {
     let (kind, word) = (call.leading_kind(), call.word());
-    if let Some(extra) = call.optional() {
-        return Err(wrong(say!("`{}` is one word too many.", extra)));
-    }
+    call.finish()?;
     let (entity, bot) = (call.entity(&word, kind).await?, &call.bot);
     if !bot.world().settings.exemptions.contains_key(&entity) {
+        if let Some(rule) = bot.world().unban_rules().iter().find(|rule| rule.entity == entity) {
+            return Err(failed(say!(
+                "That is an unban rule in {}. Redact its event there, or blank it.",
+                call.show_list(&rule.list)
+            )));
+        }
         return Err(failed(say!(
             "There is no exemption for exactly {}. `!svalinn exemptions` lists them.",
             call.show_entity(&entity)
@@ -91,8 +102,17 @@ async fn exemptions(call: Call) -> Outcome {
         say!("{}, by {} on {}", call.show_entity(entity), note.by, note.at)
             .then(if note.reason.is_empty() { Line::default() } else { say!("({})", note.reason) })
     };
+    let rules = world.unban_rules();
+    let listed = rules.iter().map(|rule| {
+        say!(
+            "{}, by an unban rule in {}",
+            call.show_entity(&rule.entity),
+            call.show_list(&rule.list)
+        )
+    });
+    let total = all.len() + rules.len();
     done(
-        Message::from(say!("{}.", count(all.len(), "exemption")))
-            .list_of(all.iter().take(100).map(item), all.len()),
+        Message::from(say!("{}.", count(total, "exemption")))
+            .list_of(all.iter().map(item).chain(listed).take(100), total),
     )
 }

@@ -1,9 +1,11 @@
 //! Why things are as they are, and what would happen.
 
-use ruma::{RoomId, UserId};
+use std::collections::{BTreeMap, BTreeSet};
+
+use ruma::{OwnedRoomId, RoomId, UserId};
 
 use super::rules::lists::preview_list;
-use super::rules::orders::{candidates, preview_rules, read, redaction_warning};
+use super::rules::orders::{candidates, entities, preview_rules, read, redaction_warning};
 use crate::command::call::{Call, wrong};
 use crate::command::declare::{Command, command};
 use crate::command::parse::usage::bare;
@@ -13,7 +15,7 @@ use crate::plan::explain::{explain, outcome};
 use crate::policy::{Kind, ListId, Rule};
 use crate::render::{self, Message, count, say};
 use crate::values::host::Host;
-use crate::values::reference::{Reference, RoomRef};
+use crate::values::reference::Reference;
 
 pub const COMMANDS: &[Command] = &[
     command!(
@@ -30,8 +32,14 @@ pub const COMMANDS: &[Command] = &[
         "match"
     ),
     command!(
+        "rules matching members",
+        "",
+        "Lists the members whom a rule matches and who are still there, and why.",
+        matching_members
+    ),
+    command!(
         "preview ban",
-        "<entity> [list] [reason…] [--list <list>] [--user] [--server] [--room]",
+        "<entities…> [list] [reason…] [--redact] [--list <list>] [--reason <text>] [--user] [--server] [--room]",
         "Shows what a ban would change, and who would go.",
         preview_ban
     ),
@@ -78,9 +86,47 @@ pub fn explanation(
         user.is_some_and(|user| record.names.iter().any(|name| name == user.as_str()))
             && record.room.as_deref().is_some_and(|room| only.is_none_or(|only| only == room))
     };
+    let is_asked = |id: &&OwnedRoomId| {
+        only.is_none_or(|only| only == *id) || world.policy.list(&(*id).into()).is_some()
+    };
+    let lost: BTreeSet<OwnedRoomId> =
+        call.bot.sight().absent.iter().filter(is_asked).cloned().collect();
+    let lost = (!lost.is_empty()).then(|| render::notice::lost(&world, &Vec::from_iter(lost)));
     let records = call.bot.store.history().take_while(|_| user.is_some()).filter(is_about).take(5);
     render::explain::why(&world, &explain(&world, host, user, only))
         .section(say!("Lately").strong(), records.map(|it| render::explain::record(&world, &it)))
+        .lines(lost)
+}
+
+async fn matching_members(call: Call) -> Outcome {
+    let (world, mut found) = (call.bot.world(), BTreeMap::new());
+    for room in world.protected_rooms() {
+        for (user, _) in room.members.iter().filter(|(_, member)| member.is_present()) {
+            let host = Host::name_of(user);
+            for (kind, name) in [(Kind::User, user.as_str()), (Kind::Server, &*host)] {
+                for rule in world.policy.matching(kind, name) {
+                    found
+                        .entry((user, &rule.entity, &rule.list))
+                        .or_insert_with(|| (rule, outcome(&world, rule, name, Some(&room.id))));
+                }
+            }
+        }
+    }
+    let lines = found.iter().take(30).map(|((user, ..), (rule, fate))| {
+        say!(
+            "{}: {}",
+            render::name(&world, user),
+            render::explain::rule_in_full(&world, rule, fate)
+        )
+    });
+    done(
+        Message::from(if found.is_empty() {
+            say!("No rule matches a member.")
+        } else {
+            say!("Rules that match members:")
+        })
+        .list_of(lines, found.len()),
+    )
 }
 
 async fn matching(mut call: Call) -> Outcome {
@@ -122,13 +168,21 @@ async fn preview_ban(mut call: Call) -> Outcome {
         Ok(reading) => reading,
         Err(question) => return Ok(question),
     };
-    let entity = call.entity(&reading.entity, reading.kind).await?;
-    let usual = candidates(&call, entity.kind()).await.ok().filter(|lists| lists.len() == 1);
-    let list = reading.list.or_else(|| usual?.pop());
-    let list: ListId = list.unwrap_or_default();
-    let rule = Rule::new(list.clone(), entity, &reading.reason);
-    let preview = preview_rules(&call, &list, std::slice::from_ref(&rule), true)?;
-    done(render::preview(&call.bot.world(), &preview).lines(redaction_warning(&call, &rule)))
+    let entities = entities(&call, &reading).await?;
+    let usual = candidates(&call, entities[0].kind()).await.ok().filter(|lists| lists.len() == 1);
+    let list: ListId = reading.list.or_else(|| usual?.pop()).unwrap_or_default();
+    let (redact, author) = (call.flag("redact").is_some(), Some(call.bot.me.clone()));
+    let rule = |entity| Rule {
+        redact,
+        author: author.clone(),
+        ..Rule::new(list.clone(), entity, &reading.reason)
+    };
+    let rules: Vec<Rule> = entities.into_iter().map(rule).collect();
+    let preview = preview_rules(&call, &list, &rules, true)?;
+    done(
+        render::preview(&call.bot.world(), &preview)
+            .lines(rules.iter().find_map(|rule| redaction_warning(&call, rule))),
+    )
 }
 
 async fn preview_watch(mut call: Call) -> Outcome {
@@ -143,7 +197,9 @@ async fn preview_watch(mut call: Call) -> Outcome {
 async fn history(mut call: Call) -> Outcome {
     let (room, entity) = match call.optional() {
         None => (None, None),
-        Some(word) if RoomRef::parse(&word).is_some() => (Some(call.room(&word).await?), None),
+        Some(word) if call.is_room(&word) && !word.contains('*') => {
+            (Some(call.room(&word).await?), None)
+        }
         Some(word) => (None, Some(call.entity(&word, None).await?)),
     };
     let is_about = |record: &Record| {

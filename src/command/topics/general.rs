@@ -4,6 +4,7 @@ use super::{TOPICS, all};
 use crate::command::call::Call;
 use crate::command::declare::{Command, command};
 use crate::command::find;
+use crate::command::parse::usage::bare;
 use crate::command::reply::{Outcome, done, done_if, failed};
 use crate::engine::defend::screening;
 use crate::engine::intake::load;
@@ -12,7 +13,13 @@ use crate::render::{self, Line, Message, count, say};
 use crate::values::time::MINUTE;
 
 pub const COMMANDS: &[Command] = &[
-    command!("help", "[command…]", "Lists the commands, or explains one.", help),
+    command!(
+        "help",
+        "[topic|command…]",
+        "Gives examples, lists a topic's commands, or explains one.",
+        help
+    ),
+    command!("version", "", "Says which release this is.", version),
     command!("status", "", "Shows what needs attention, and what is protected.", status),
     command!(
         "doctor",
@@ -29,22 +36,47 @@ pub const COMMANDS: &[Command] = &[
     ),
 ];
 
+const EXAMPLES: [(&str, &str); 5] = [
+    ("status", "what needs attention"),
+    ("ban @troll:example.org rude", "bans them in every room"),
+    ("ban spam.example spam", "shuts out a server"),
+    ("since 10m ban", "ends a raid"),
+    ("why @name:example.org", "says what blocks them"),
+];
+
+async fn version(_: Call) -> Outcome {
+    done(say!("Svalinn {}", env!("CARGO_PKG_VERSION")))
+}
+
 async fn help(mut call: Call) -> Outcome {
     let words = call.rest();
     let entry = |command: &Command| {
         say!("`{}`: {}", command.synopsis(), Line::fill(command.about, Vec::new()))
     };
     if words.is_empty() {
-        let topic = |(topic, commands): (&str, &[Command])| {
+        let examples = EXAMPLES.map(|(command, what)| say!("`!svalinn {}`: {}", command, what));
+        let topics = Line::join(TOPICS.map(|(topic, _)| Line::code(topic.to_lowercase())), ", ");
+        return done(Message::default().section(say!("To start with:"), examples).line(say!(
+            "For more, `!svalinn help <topic>` or `!svalinn help <command>`. The topics: {}.",
+            topics
+        )));
+    }
+    if let Some((topic, commands)) =
+        TOPICS.iter().find(|(topic, _)| topic.eq_ignore_ascii_case(bare(&words.join(" "))))
+    {
+        // The flags and the rest of each text wait for `help <command>`.
+        let short = |command: &Command| {
+            let (synopsis, about) =
+                (command.synopsis(), command.about.split_inclusive(". ").next());
             say!(
-                "{} {}",
-                say!("{}:", topic).strong(),
-                Line::join(commands.iter().map(|command| Line::code(command.name)), ", ")
+                "`{}`: {}",
+                synopsis.split(" [--").next().unwrap_or_default(),
+                Line::fill(about.unwrap_or_default().trim(), Vec::new())
             )
         };
-        let intro =
-            say!("Start each command with `!svalinn`. `!svalinn help <command>` explains one.");
-        return done(Message::from(intro).list(TOPICS.map(topic)));
+        return done(
+            Message::default().section(say!("{}", topic).strong(), commands.iter().map(short)),
+        );
     }
     let name = find::find(&words).map(|(command, _)| command.name);
     let start = name.clone().map_or_else(|_| words.join(" ").to_lowercase(), str::to_owned);

@@ -4,7 +4,9 @@ use ruma::OwnedRoomId;
 
 use crate::command::call::{Call, user, wrong};
 use crate::command::declare::{Command, command};
+use crate::command::parse::words::span_among;
 use crate::command::reply::{Outcome, done, done_if};
+use crate::news::history::Happening;
 use crate::news::outcome::{Tally, WhyNot};
 use crate::plan::sanction::{LevelRisk, Promotion, Sanction, Target, concern};
 use crate::plan::{Concern, matching};
@@ -16,20 +18,21 @@ use crate::values::time::Timestamp;
 pub const COMMANDS: &[Command] = &[
     command!(
         "kick",
-        "<user|glob> [room] [reason…] [--room <room>] [--exact]",
-        "Kicks from one protected room, or from all.",
+        "<user|glob> [room] [reason…] [--room <room>] [--exact] [--dry-run]",
+        "Kicks from one protected room, or from all. `--dry-run` only says whom.",
         kick
     ),
     command!(
         "redact",
-        "<user|link> [room] [limit] [--limit <limit>]",
-        "Redacts one event, or a user's last 1,000 in each room. Room state is never redacted.",
-        super::redact::redact
+        "<user|glob|link|room> [room] [limit|time…] [--limit <limit>] [--exact] [--up-to <event>]",
+        "Redacts one message and its edits, or a user's last 1,000 events in each room, or those of the last `10m`, say. A glob of users, or a room and a time, gets a count and a question first, and spares moderators. Room state is never redacted.",
+        super::redact::redact,
+        "redact-recent"
     ),
     command!(
         "mute",
-        "<user> [room]",
-        "Lowers a member's power level until they cannot speak.",
+        "<user> [room] [reason…] [--for <time>]",
+        "Lowers a member's power level until they cannot speak. After `--for 1h`, they return to the default level.",
         mute
     ),
     command!("unmute", "<user> [room]", "Returns a muted user to the default level.", unmute),
@@ -37,7 +40,8 @@ pub const COMMANDS: &[Command] = &[
         "powerlevel",
         "<user> <level> [room]",
         "Sets a power level in one protected room, or in all but the management room. Asks first if that lowers a moderator, or cannot be taken back.",
-        powerlevel
+        powerlevel,
+        "pl"
     ),
     command!(
         "whois",
@@ -76,6 +80,9 @@ async fn guarded(
     is_wide: bool,
 ) -> Outcome {
     let what = describe(call, sanction, &targets);
+    if call.flag("dry-run").is_some() {
+        return done(say!("Nothing was done.").then(what));
+    }
     call.for_real(what.clone())?;
     let worry =
         concern(&call.bot.world(), &targets, Timestamp::now()).or(is_wide.then_some(Concern::Wide));
@@ -85,6 +92,9 @@ async fn guarded(
         return call.confirm(
             say!("⚠️ This needs a second look, as {}.", guard::concern(&worry)).then(what),
         );
+    }
+    if matches!(sanction, Sanction::Mute | Sanction::Unmute) {
+        return set_mutes(call, targets, sanction, reason).await;
     }
     let progress = call.counting(targets.len());
     report(
@@ -101,6 +111,12 @@ async fn kick(mut call: Call) -> Outcome {
         Some(room) => Some(call.protected(room).await?),
         None => call.optional_room().await?,
     };
+    if let Some(other) = call.arguments.words.front().filter(|word| user(word).is_ok()) {
+        return Err(wrong(say!(
+            "`kick` takes one user or glob. Put a `!svalinn kick {}` on a line of its own.",
+            other
+        )));
+    }
     let (rooms, reason) =
         (only.map_or_else(|| call.all_rooms(), |room| vec![room]), call.rest().join(" "));
     let targets = {
@@ -116,8 +132,69 @@ async fn kick(mut call: Call) -> Outcome {
     guarded(&call, targets, Sanction::Kick, &reason, entity.is_wide()).await
 }
 
+/// The end is saved first, so that a crash cannot make a temporary mute permanent.
+async fn set_mutes(call: &Call, targets: Vec<Target>, sanction: Sanction, reason: &str) -> Outcome {
+    let (bot, until) = (&call.bot, call.duration_flag()?.map(|span| Timestamp::now() + span));
+    let is_timed = |(room, user): &Target| {
+        bot.world().settings.mutes.get(user).is_some_and(|it| it.contains_key(room))
+    };
+    let is_muted = |target: &Target| {
+        call.request(Sanction::Unmute, "").is_due(&bot.world(), target) != Ok(false)
+    };
+    let moved = targets.iter().any(|it| is_muted(it) && (until.is_some() || is_timed(it)))
+        && sanction == Sanction::Mute;
+    if until.is_some() || targets.iter().any(is_timed) {
+        bot.settings
+            .change(|settings| {
+                for (room, user) in &targets {
+                    let rooms = settings.mutes.entry(user.clone()).or_default();
+                    rooms.remove(room);
+                    rooms.extend(until.map(|until| (room.clone(), until)));
+                }
+                settings.mutes.retain(|_, rooms| !rooms.is_empty());
+            })
+            .await?;
+    }
+    let progress = call.counting(targets.len());
+    let tally = bot.act.sanction_all(targets, &call.request(sanction, reason), progress).await;
+    if let Some((_, user)) = tally.done.first().filter(|_| sanction == Sanction::Mute) {
+        let what = Happening::Muted { reason: reason.chars().take(200).collect(), until };
+        bot.record(what, None, [user], Some(&call.sender));
+    }
+    let end = until.map(|until| say!("The mute ends at {}.", until));
+    match moved && tally.done.len() + tally.failures.count == 0 {
+        true => done(
+            say!("They are muted already.")
+                .then(end.unwrap_or_else(|| say!("The mute now has no end."))),
+        ),
+        false => report(call, sanction, &tally).map(|reply| reply.and(end.unwrap_or_default())),
+    }
+}
+
 async fn set_muted(mut call: Call, sanction: Sanction) -> Outcome {
-    let (user, rooms) = (user(&call.word())?, call.room_or_all().await?);
+    let user = user(&call.word())?;
+    call.arguments.words.pop_front_if(|word| word.eq_ignore_ascii_case("all"));
+    let rooms = call.optional_room().await?.map_or_else(|| call.all_rooms(), |room| vec![room]);
+    // A time where the reason starts is how long, and no reason.
+    let words: Vec<String> = call.rest();
+    let mut words: Vec<&str> = words.iter().map(String::as_str).collect();
+    if let Some((time, place)) = span_among(&words).filter(|_| call.flag("for").is_none()) {
+        if place.start > 0 || sanction == Sanction::Unmute {
+            return Err(wrong(say!("For a mute that ends, write `--for {}`.", time)));
+        }
+        call.arguments.flags.insert("for", time);
+        words.drain(place);
+    }
+    if let Some(other) = words.first().filter(|word| crate::command::call::user(word).is_ok()) {
+        return Err(wrong(say!(
+            "That takes one user. Put the command for `{}` on a line of its own.",
+            other
+        )));
+    }
+    let reason = words.join(" ");
+    if sanction == Sanction::Unmute && !reason.is_empty() {
+        call.protected(&reason).await?;
+    }
     let is_in = |room: &OwnedRoomId| {
         call.bot.world().rooms.get(room).is_some_and(|room| room.members.is_present(&user))
     };
@@ -126,7 +203,7 @@ async fn set_muted(mut call: Call, sanction: Sanction) -> Outcome {
         .filter(|room| sanction == Sanction::Unmute || is_in(room))
         .map(|room| (room.clone(), user.clone()))
         .collect();
-    guarded(&call, targets, sanction, "", false).await
+    guarded(&call, targets, sanction, &reason, false).await
 }
 
 async fn mute(call: Call) -> Outcome {
@@ -138,6 +215,10 @@ async fn unmute(call: Call) -> Outcome {
 }
 
 async fn powerlevel(mut call: Call) -> Outcome {
+    // Meowlnir puts the room first.
+    if call.arguments.words.len() == 3 && user(&call.arguments.words[0]).is_err() {
+        call.arguments.words.rotate_left(1);
+    }
     let (user, level) = (user(&call.word())?, call.word());
     let level: i64 = level
         .replace(['–', '−'], "-")

@@ -28,8 +28,8 @@ pub const TOPICS: [(&str, &[Command]); 13] = [
     ("Explanations", explain::COMMANDS),
     ("Settings", settings::COMMANDS),
     ("Members", members::COMMANDS),
-    ("Server ACLs", acl::COMMANDS),
-    ("Ways in", access::COMMANDS),
+    ("ACLs", acl::COMMANDS),
+    ("Access", access::COMMANDS),
     ("Protections", protections::COMMANDS),
     ("Raids", raids::COMMANDS),
 ];

@@ -58,7 +58,38 @@ pub const COMMANDS: &[Command] = &[
         remove,
         "config remove"
     ),
+    command!(
+        "protections config reset",
+        "<name> [room] [setting]",
+        "Puts a setting back to its default, or all of a protection's.",
+        reset
+    ),
 ];
+
+async fn reset(mut call: Call) -> Outcome {
+    let (protection, room) = target(&mut call).await?;
+    let chosen = call.optional().map(|key| setting(protection, &key)).transpose()?;
+    call.finish()?;
+    for setting in
+        protection.settings.iter().filter(|it| chosen.is_none_or(|chosen| chosen.name == it.name))
+    {
+        save(&call, protection, room.as_ref(), setting.name, None).await?;
+    }
+    done(details(&call, protection, room.as_ref()))
+}
+
+fn setting(protection: &'static Declaration, key: &str) -> Result<&'static Setting, Refusal> {
+    let is_it = |setting: &&Setting| {
+        [setting.name, setting.stored]
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(&key.replace('-', "_")))
+    };
+    let names =
+        || Line::join(protection.settings.iter().map(|setting| Line::code(setting.name)), ", ");
+    protection.settings.iter().find(is_it).ok_or_else(|| {
+        wrong(say!("`{}` has no setting `{}`. It has {}.", protection.name, key, names()))
+    })
+}
 
 /// The protection that the next words name, and the room if they give one.
 async fn target(call: &mut Call) -> Result<(&'static Declaration, Option<OwnedRoomId>), Refusal> {
@@ -254,17 +285,7 @@ async fn change(
 ) -> Outcome {
     let (protection, room) = target(&mut call).await?;
     let Some(key) = call.optional() else { return done(details(&call, protection, room.as_ref())) };
-    let is_it = |setting: &&Setting| {
-        [setting.name, setting.stored]
-            .iter()
-            .any(|name| name.eq_ignore_ascii_case(&key.replace('-', "_")))
-    };
-    let names =
-        || Line::join(protection.settings.iter().map(|setting| Line::code(setting.name)), ", ");
-    let setting = protection.settings.iter().find(is_it).ok_or_else(|| {
-        wrong(say!("`{}` has no setting `{}`. It has {}.", protection.name, key, names()))
-    })?;
-    let typed = call.rest();
+    let (setting, typed) = (setting(protection, &key)?, call.rest());
     if typed.is_empty() || (lists_only && !setting.is_list()) {
         return Err(wrong(say!(
             "Give `{}` a value{}.",

@@ -7,11 +7,12 @@ use ruma::{OwnedRoomId, OwnedUserId};
 use super::members::{describe, report};
 use super::redact::sweep_all;
 use super::rules::orders::{candidates, preview_rules};
-use crate::command::call::{Call, span, wrong};
+use crate::command::call::{Call, wrong};
 use crate::command::declare::{Command, command};
 use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
 use crate::engine::defend::{raid, redact, undo};
 use crate::news::outcome::Tally;
+use crate::plan::redaction::Reach;
 use crate::plan::sanction::{Sanction, Target};
 use crate::policy::{Entity, Kind, Rule};
 use crate::protection::{Deeds, Raid};
@@ -22,15 +23,15 @@ use crate::values::time::Timestamp;
 pub const COMMANDS: &[Command] = &[
     command!(
         "joins",
-        "<since> [room]",
+        "<since…> [room]",
         "Lists who joined in the last `10m`, say, by server.",
         joins,
         "status joins"
     ),
     command!(
         "since",
-        "<time> <kick|ban|mute> [rooms…] [--until <moment>]",
-        "Removes whoever joined in the last `10m`, say, after a confirmation. Moderators, exempt users and established members who only came back are spared.",
+        "<time> <kick|ban|mute> [limit] [rooms…] [--until <moment>]",
+        "Removes whoever joined in the last `10m`, say, after a confirmation. A limit keeps to the latest so many. Moderators, exempt users and established members who only came back are spared.",
         since
     ),
     command!(
@@ -91,7 +92,8 @@ fn by_server(call: &Call, targets: &[Target]) -> Message {
 }
 
 async fn joins(mut call: Call) -> Outcome {
-    let (span, rooms, now) = (span(&call.word())?, call.room_or_all().await?, Timestamp::now());
+    let (span, rooms, now) = (call.span()?, call.room_or_all().await?, Timestamp::now());
+    call.finish()?;
     let targets = joiners(&call, &rooms, now.minus(span), now);
     done(
         Message::from(say!(
@@ -122,31 +124,35 @@ fn left_alone(call: &Call, regulars: &BTreeSet<OwnedUserId>) -> Line {
 }
 
 async fn since(mut call: Call) -> Outcome {
-    let (time, verb) = (call.word(), call.word().to_lowercase());
+    let (span, verb) = (call.span()?, call.word().to_lowercase());
     let sanction = [Sanction::Kick, Sanction::Ban, Sanction::Mute]
         .into_iter()
         .find(|one| outcome::verbs(*one).0 == verb);
     let sanction = sanction.ok_or_else(|| {
         wrong(say!("Say `kick`, `ban` or `mute`. `!svalinn joins` only lists them."))
     })?;
+    let limit = call.arguments.words.pop_front_if(|word| word.parse::<usize>().is_ok());
+    let limit = limit.and_then(|word| word.parse().ok()).unwrap_or(usize::MAX);
     let mut rooms = Vec::new();
     // Mjolnir's form has `*` for all rooms.
     for word in call.rest().iter().filter(|word| !["*", "all"].contains(&word.as_str())) {
         rooms.push(call.protected(word).await?);
     }
     let rooms = if rooms.is_empty() { call.all_rooms() } else { rooms };
-    // A confirmation is for those who were shown, so it fixes the moment of asking.
-    let moment = call
-        .flag("until")
-        .map(|ms| {
-            ms.parse()
-                .map(Timestamp)
-                .map_err(|_| wrong(say!("`--until` takes milliseconds since 1970.")))
-        })
-        .transpose()?;
-    let moment = moment.unwrap_or_else(Timestamp::now);
-    let mut targets = joiners(&call, &rooms, moment.minus(span(&time)?), moment);
-    let spared = spare_returners(&call, &mut targets, moment.minus(span(&time)?));
+    let moment = call.moment()?;
+    let mut targets = joiners(&call, &rooms, moment.minus(span), moment);
+    let spared = spare_returners(&call, &mut targets, moment.minus(span));
+    let joined = |(room, user): &Target| {
+        call.bot.world().rooms.get(room).and_then(|it| Some(it.members.get(user)?.since))
+    };
+    targets.sort_by_key(|target| std::cmp::Reverse(joined(target)));
+    let past_limit = targets.len().saturating_sub(limit);
+    targets.truncate(limit);
+    let spared = spared.then(if past_limit > 0 {
+        say!("The limit leaves out {}.", count(past_limit, "earlier join"))
+    } else {
+        Line::default()
+    });
     if targets.is_empty() {
         return done(say!("Nobody new joined in that time.").then(spared));
     }
@@ -155,10 +161,7 @@ async fn since(mut call: Call) -> Outcome {
         .line(spared);
     call.for_real(what.clone())?;
     if !call.arguments.confirmed {
-        return Call::confirm_as(
-            what,
-            call.typed.iter().cloned().chain([format!("--until={}", moment.0)]).collect(),
-        );
+        return call.confirm_with(what, format!("--until={}", moment.0));
     }
     // Saved first, so that it can be undone even if the bot stops half way.
     let sanctions =
@@ -306,7 +309,9 @@ async fn ban_accounts(call: Call) -> Outcome {
 async fn redact_raid(call: Call) -> Outcome {
     let (targets, spared) = raiders(&call)?;
     call.for_real(say!("The bot would redact what the raid's new accounts sent."))?;
-    sweep_all(&call, &targets, redact::DEFAULT_LIMIT).await.map(|reply| reply.and(spared))
+    sweep_all(&call, &targets, Reach::All, redact::DEFAULT_LIMIT)
+        .await
+        .map(|reply| reply.and(spared))
 }
 
 async fn ban_servers(mut call: Call) -> Outcome {

@@ -2,18 +2,19 @@
 
 use crate::command::call::{Call, room_ref};
 use crate::command::declare::{Command, command};
-use crate::command::reply::{Outcome, done, done_if, failed};
+use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
 use crate::engine::coverage;
 use crate::matrix::Write;
 use crate::news::problem::missing_powers;
-use crate::render::{self, count, notice, say};
+use crate::render::{self, Line, Message, count, notice, say};
+use crate::values::reference::RoomRef;
 
 pub const COMMANDS: &[Command] = &[
-    command!("rooms", "", "Lists the protected rooms.", rooms),
+    command!("rooms", "", "Lists the protected rooms.", rooms, "rooms list"),
     command!(
         "rooms add",
-        "<room>",
-        "Joins and protects a room, or a space and all its rooms.",
+        "<rooms…>",
+        "Joins and protects rooms, or spaces and all their rooms.",
         add,
         "rooms protect"
     ),
@@ -26,16 +27,34 @@ pub const COMMANDS: &[Command] = &[
     ),
     command!("rooms join", "<room>", "Joins a room without protecting it.", join, "join"),
     command!("rooms leave", "<room>", "Stops protecting a room, and leaves it.", leave, "leave"),
+    command!("resolve", "<room>", "Gives the ID of a room's alias or name.", resolve),
 ];
+
+async fn resolve(mut call: Call) -> Outcome {
+    let word = call.word();
+    done(say!("`{}` is `{}`.", word, call.room(&word).await?.as_str()))
+}
 
 async fn rooms(call: Call) -> Outcome {
     done(render::status::rooms(&call.bot.world()))
 }
 
 async fn add(mut call: Call) -> Outcome {
-    let room = room_ref(&call.word())?;
+    let rooms = call.rest().iter().map(|word| room_ref(word)).collect::<Result<Vec<_>, _>>()?;
+    let (mut message, mut is_whole) = (Message::default(), true);
+    for room in &rooms {
+        let added = add_one(&call, room).await;
+        is_whole &= added.is_ok();
+        let which = (added.is_err() && rooms.len() > 1).then(|| say!("⚠️ `{}`:", room.to_string()));
+        message =
+            message.lines(which).then(added.map_or_else(Refusal::into_message, Message::from));
+    }
+    done_if(is_whole, message)
+}
+
+async fn add_one(call: &Call, room: &RoomRef) -> Result<Line, Refusal> {
     call.working(say!("Joining `{}`.", room.to_string()));
-    let id = coverage::add(&call.bot.coverage, &room).await?;
+    let id = coverage::add(&call.bot.coverage, room).await?;
     let world = call.bot.world();
     let state = world.rooms.get(&id);
     let children = state.filter(|state| state.is_space).map(|space| {
@@ -45,7 +64,8 @@ async fn add(mut call: Call) -> Outcome {
         )
     });
     let is_whole = state.is_some_and(|state| missing_powers(&world, state).is_empty());
-    done_if(is_whole, notice::protecting(&world, &id).then(children.unwrap_or_default()))
+    let line = notice::protecting(&world, &id).then(children.unwrap_or_default());
+    if is_whole { Ok(line) } else { Err(failed(line)) }
 }
 
 async fn remove(mut call: Call) -> Outcome {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use crate::command::call::{Call, switch, wrong};
+use crate::command::call::{Call, switch, user, wrong};
 use crate::command::declare::{Command, command};
-use crate::command::reply::{Outcome, done};
+use crate::command::reply::{Outcome, done, failed};
+use crate::matrix::Write;
 use crate::policy::Kind;
 use crate::render::status::{list_settings, room_settings};
-use crate::render::{Message, count, say};
+use crate::render::{Line, Message, count, few, say};
 use crate::settings::SummaryStyle;
 use crate::values::suggest::closest;
 
@@ -21,10 +22,65 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "set",
         "<room|list> <setting> <value…>",
-        "Changes a setting. A room, or `all`, has `acl on|off`, `kicks on|off` and `summary details|counts|daily|off`. A list has `report-only on|off`, `rules all|server|user`, `rooms all|<rooms…>`, `shortcode <name>` and `trusted on|off`.",
+        "Changes a setting. A room, or `all`, has `acl on|off`, `kicks on|off` and `summary brief|details|counts|daily|off`. A list has `report-only on|off`, `rules all|server|user`, `rooms all|<rooms…>`, `shortcode <name>` and `trusted on|off`.",
         set
     ),
+    command!(
+        "notify",
+        "[all|off|moderators…]",
+        "Sets who is pinged for a held decision, a raid, a report or a lost room.",
+        notify
+    ),
+    command!("displayname", "<name…>", "Sets the bot's display name.", displayname),
+    command!("avatar", "<mxc>", "Sets the bot's avatar to an `mxc://` address.", avatar),
 ];
+
+async fn notify(mut call: Call) -> Outcome {
+    let words = call.rest();
+    if !words.is_empty() {
+        let chosen = match words.join(" ").to_lowercase().as_str() {
+            "all" | "on" => None,
+            "off" | "nobody" => Some(BTreeSet::new()),
+            "me" => Some([call.sender.clone()].into()),
+            _ => Some(words.iter().map(|word| user(word)).collect::<Result<_, _>>()?),
+        };
+        if let Some(other) =
+            chosen.iter().flatten().find(|user| !call.bot.world().is_moderator(user))
+        {
+            return Err(failed(say!("{} is no moderator. Invite them to this room first.", other)));
+        }
+        call.bot.settings.change(|settings| settings.preferences.notify = chosen).await?;
+    }
+    done(match call.bot.desk.pinged().as_slice() {
+        [] => say!("Nobody is pinged."),
+        users => say!(
+            "For what waits for a person, the bot pings {}.",
+            few(users.iter().map(Line::code))
+        ),
+    })
+}
+
+async fn set_profile(call: &Call, key: &'static str, value: String) -> Outcome {
+    call.working(say!("Changing the bot's profile in every room."));
+    call.bot.act.writer.call(Write::Profile(key, value)).await?;
+    done(say!("The bot's profile has changed."))
+}
+
+async fn displayname(mut call: Call) -> Outcome {
+    let name = call.rest().join(" ");
+    set_profile(&call, "displayname", name).await
+}
+
+async fn avatar(mut call: Call) -> Outcome {
+    let address = call.word();
+    if !<&ruma::MxcUri>::from(address.as_str()).is_valid() {
+        return Err(wrong(say!(
+            "`{}` is no `mxc://` address. Post the picture, and copy that from the message's source.",
+            address
+        )));
+    }
+    set_profile(&call, "avatar_url", address).await
+}
 
 const ROOM_KEYS: [&str; 3] = ["acl", "kicks", "summary"];
 const LIST_KEYS: [&str; 5] = ["report-only", "rules", "rooms", "shortcode", "trusted"];
@@ -75,7 +131,7 @@ async fn set_room(mut call: Call, key: &str) -> Outcome {
             let style = serde_json::from_value::<SummaryStyle>(value.into());
             (
                 Some(style.map_err(|_| {
-                    wrong(say!("A summary is `details`, `counts`, `daily` or `off`."))
+                    wrong(say!("A summary is `brief`, `details`, `counts`, `daily` or `off`."))
                 })?),
                 false,
             )

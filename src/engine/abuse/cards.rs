@@ -6,12 +6,11 @@ use ruma::{EventId, OwnedEventId, OwnedUserId, RoomId, UserId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use crate::engine::desk::{Choice, Letter, Prompt};
+use crate::engine::desk::{Choice, Letter, Matter, Prompt};
 use crate::engine::feature::{Feature, Role};
 use crate::engine::view::Change;
 use crate::render::notice;
 use crate::store::Table;
-use crate::values::event::Event;
 use crate::values::time::{DAY, Timestamp};
 
 pub type Cards = Feature<State>;
@@ -58,13 +57,14 @@ pub async fn file(
         (card.reports.len() < 20)
             .then(|| (reporter.to_owned(), reason.chars().take(300).collect())),
     );
-    let text = match bot.api().event(room, event).await {
-        Ok(Some(found)) => {
-            let Event { content, kind, .. } = bot.decrypted(room, found, Duration::ZERO).await;
-            content.text("body").unwrap_or_else(|| format!("(an event of type {kind})"))
-        }
-        _ => "(the bot cannot read it)".to_owned(),
+    let found = match bot.api().event(room, event).await {
+        Ok(Some(found)) => Some(bot.decrypted(room, found, Duration::ZERO).await),
+        _ => None,
     };
+    let text = found.as_ref().map_or("(the bot cannot read it)".to_owned(), |found| {
+        bot.announce(Change::Reported(room, found, reporter));
+        found.content.text("body").unwrap_or_else(|| format!("(an event of type {})", found.kind))
+    });
     // The reasons given to the room say nothing of the report.
     let link = room.matrix_to_event_uri(event).to_string();
     let choices = [
@@ -75,11 +75,17 @@ pub async fn file(
             "kick its sender",
             ["kick", author.as_str(), room.as_str(), "--exact"],
         ),
-        Choice::new("🔨", "ban", "ban its sender", ["ban", author.as_str(), "--exact"]),
+        Choice::new(
+            "🔨",
+            "ban",
+            "ban its sender, and redact it",
+            ["ban", if found.is_some() { &link } else { author.as_str() }, "--exact"],
+        ),
     ];
     let actions = choices.into_iter().filter(|_| bot.world().protected.contains(room));
     let prompt = Prompt {
         stays_open: true,
+        is_open_report: true,
         ..Prompt::new(
             actions.chain([Choice::new::<&str>("❌", "dismiss", "do nothing", [])]).collect(),
         )
@@ -92,7 +98,7 @@ pub async fn file(
         Some(earlier) => {
             bot.desk.post(Letter::new(&prompt.shown_under(message)).replacing(earlier))
         }
-        None => bot.desk.ask(message, prompt),
+        None => bot.desk.alert(Matter::Report, Letter::asking(message, prompt)),
     };
     let Ok(sent) = sent.await else { return false };
     card.message.get_or_insert(sent);

@@ -1,9 +1,10 @@
-//! Reports that members send to the bot in a direct chat.
+//! What people send to the bot in a direct chat: reports, and pleas that it cannot answer.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ruma::{OwnedUserId, UserId};
+use ruma::{OwnedEventId, OwnedUserId, UserId};
 use tokio::task::spawn_local;
 use tracing::warn;
 
@@ -11,7 +12,8 @@ use super::cards::{self, Cards};
 use crate::engine::feature::{Feature, Handles, Role};
 use crate::engine::view::{Change, Incoming};
 use crate::matrix::Write;
-use crate::render::{Line, Message, say};
+use crate::render::{self, Line, Message, few, say};
+use crate::room::Ability;
 use crate::store::{Table, meta};
 use crate::values::event::kind;
 use crate::values::recent::{Recent, Window};
@@ -72,8 +74,7 @@ fn direct_message(bot: &DirectChats, incoming: &Incoming) {
     let (event, now) = (&incoming.event, Timestamp::now());
     let is_message = [kind::MESSAGE, kind::ENCRYPTED].contains(&event.kind.as_str());
     let is_elsewhere = || !bot.world().rooms.contains_key(&incoming.room);
-    if !(bot.config.direct_reports
-        && is_message
+    if !(is_message
         && is_elsewhere()
         && bot.direct_chats().contains(&incoming.room)
         && bot.is_fresh(incoming))
@@ -97,29 +98,63 @@ fn direct_message(bot: &DirectChats, incoming: &Incoming) {
         if event.content.text("msgtype").as_deref() == Some("m.notice") {
             return;
         }
+        let text = event.content.text("body").unwrap_or_default();
         let answer = match sent {
-            ..=PER_REPORTER => {
-                take_report(&bot, &event.sender, &event.content.text("body").unwrap_or_default())
-                    .await
-            }
+            ..=PER_REPORTER => match link_in(&text).filter(|_| bot.config.direct_reports) {
+                Some(link) => take_report(&bot, &event.sender, &text, link).await,
+                None => directions(&bot, &event.sender),
+            },
+            _ if !bot.config.direct_reports => return,
             _ => say!("That is too many reports at once. Please wait ten minutes."),
         };
         let _ = bot.desk.say_in(&incoming.room, &Message::from(answer).content()).await;
     });
 }
 
-async fn take_report(bot: &DirectChats, reporter: &UserId, text: &str) -> Line {
-    let link = text.split_whitespace().find_map(|word| {
+fn link_in(text: &str) -> Option<(&str, RoomRef, OwnedEventId)> {
+    text.split_whitespace().find_map(|word| {
         match Reference::parse(word.trim_matches(['<', '>']))? {
             Reference::Event(room, event) => Some((word, room, event)),
             _ => None,
         }
-    });
-    let Some((word, room, event)) = link else {
+    })
+}
+
+/// Where to turn instead. It names only those whom the asker can see in a room's member list.
+fn directions(bot: &DirectChats, asker: &UserId) -> Line {
+    let world = bot.world();
+    if world.is_moderator(asker) {
         return say!(
-            "To report a message, send a link to it and your reason. In most apps the link is under Share."
+            "Commands work in the management room, {}.",
+            render::room(&world, &bot.management)
         );
+    }
+    let shared = world.protected_rooms().filter(|room| room.members.is_joined(asker));
+    let staff = shared.flat_map(|room| {
+        let is_staff = |user: &&OwnedUserId| {
+            room.members.is_joined(user) && room.power.can(user, Ability::Kick)
+        };
+        world.moderators().iter().filter(is_staff)
+    });
+    let staff: BTreeSet<&OwnedUserId> = staff.collect();
+    let help = match staff.is_empty() {
+        true => say!("For help, write to a moderator of your room."),
+        false => {
+            say!("For help, write to a moderator: {}.", few(staff.into_iter().map(Line::code)))
+        }
     };
+    let reports = bot.config.direct_reports.then(|| say!("To report a message, send a link to it and your reason. In most apps the link is under Share."));
+    say!("This is a moderation bot, and no person reads this chat.")
+        .then(reports.unwrap_or_default())
+        .then(help)
+}
+
+async fn take_report(
+    bot: &DirectChats,
+    reporter: &UserId,
+    text: &str,
+    (word, room, event): (&str, RoomRef, OwnedEventId),
+) -> Line {
     let found = async {
         let (room, _) = bot.api().resolve(&room).await.ok()?;
         // One answer for every miss, so that it tells an outsider nothing about a room.

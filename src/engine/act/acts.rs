@@ -59,7 +59,8 @@ impl Act {
 
     /// A retry is refused if the first try got through and only its answer was lost.
     async fn has_landed(&self, act: &Planned, refusal: &Error) -> bool {
-        let (Deed::Member { user, change, reason }, true) = (act.deed(), refusal.has_status(403))
+        let (Deed::Member { user, change, reason, .. }, true) =
+            (act.deed(), refusal.has_status(403))
         else {
             return false;
         };
@@ -73,7 +74,7 @@ impl Act {
     fn note(&self, act: &Planned, was: Option<Member>) {
         let (room, cause) = (act.room(), act.cause());
         let (what, user) = match act.deed() {
-            Deed::Member { user, change, reason } => {
+            Deed::Member { user, change, reason, .. } => {
                 let (user, change, reason) = (user.clone(), *change, reason.clone());
                 return self.view.announce(Change::Wrote(
                     room,

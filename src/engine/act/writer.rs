@@ -168,8 +168,14 @@ impl Writer {
         match write {
             Write::Send { room, .. } | Write::Invite(room, _) => management == Some(room),
             Write::CreateRoom(_) => management.is_none(),
-            Write::Join(_) | Write::Upload { .. } | Write::AccountData { .. } => true,
-            Write::Act(_) | Write::Acl { .. } | Write::Rule { .. } | Write::Leave(_) => false,
+            Write::Join(_) | Write::Knock(_) | Write::Upload { .. } | Write::AccountData { .. } => {
+                true
+            }
+            Write::Act(_)
+            | Write::Acl { .. }
+            | Write::Rule { .. }
+            | Write::Leave(_)
+            | Write::Profile(..) => false,
         }
     }
 

@@ -111,6 +111,11 @@ pub async fn release(bot: &Coverage, id: &RoomId) -> Result<(), SaveError> {
     bot.settings.edit(PROTECTED_ROOMS, |stored| RoomRef::are_same(stored, id.as_str()), &[]).await
 }
 
+pub(super) fn is_next_management(bot: &Coverage, id: &RoomId) -> bool {
+    let successor = bot.world().rooms.get(&bot.management).and_then(|room| room.successor.clone());
+    successor.is_some_and(|(next, _)| next == id)
+}
+
 /// The rooms that ought to be protected and are not, each with the room that it replaces, if any.
 pub(super) fn candidates(bot: &Coverage) -> Vec<(RoomRef, Option<OwnedRoomId>)> {
     let (world, state) = (bot.world(), bot.state.borrow());
@@ -144,6 +149,7 @@ pub(super) fn candidates(bot: &Coverage) -> Vec<(RoomRef, Option<OwnedRoomId>)> 
         let (joined, direct) = (&bot.sight().joined, bot.direct_chats());
         let is_ordinary = |id: &&OwnedRoomId| {
             **id != bot.management
+                && !is_next_management(bot, id)
                 && state.previewed.get(id).is_none()
                 && world.policy.list(&(*id).into()).is_none()
                 && !direct.contains(id)

@@ -2,6 +2,7 @@
 
 pub mod gate;
 pub mod lockdown;
+mod mutes;
 pub mod raid;
 pub mod redact;
 pub mod screening;
@@ -27,6 +28,7 @@ pub struct Defend {
 pub fn start(handles: &Handles) -> Defend {
     let redactions = handles.add(redact::State::default());
     let lockdowns = handles.add(lockdown::State::default());
+    handles.add(mutes::Mutes);
     let raids = raid::start(handles);
     let screening = screening::start(handles, raids.clone(), redactions.clone(), lockdowns.clone());
     let undo = undo::start(handles, screening.clone(), lockdowns.clone());

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::engine::desk::{Choice, Letter, Prompt};
+use crate::engine::desk::{Choice, Letter, Matter, Prompt};
 use crate::engine::feature::{Feature, Handles, Role};
+use crate::engine::view::Change;
 use crate::protection::{Deeds, Raid};
 use crate::render;
 use crate::store::Table;
@@ -33,6 +34,15 @@ pub(super) fn start(handles: &Handles) -> Raids {
 }
 
 impl Role for State {
+    fn hear(bot: &Raids, change: &Change) {
+        if let Change::Redacted { is_done } = *change {
+            with_raid(bot, |raid| match is_done {
+                true => raid.redacted += 1,
+                false => raid.redactions = raid.redactions.saturating_sub(1),
+            });
+        }
+    }
+
     async fn wake(bot: &Raids) {
         if let Some(raid) = last(bot).filter(|_| bot.state.changed.take()) {
             update_card(bot, raid).await;
@@ -97,7 +107,7 @@ async fn update_card(bot: &Raids, mut raid: Raid) {
         Choice::new(
             "↩️",
             "undo",
-            "lift this raid's bans, mutes, rules and lockdowns",
+            "lift this raid's bans, mutes, rules and lockdowns, and forgive",
             ["raid", "undo"],
         ),
     ];
@@ -111,7 +121,9 @@ async fn update_card(bot: &Raids, mut raid: Raid) {
         Some(card) => {
             drop(bot.desk.post(Letter::new(&prompt.shown_under(message)).replacing(card)).await)
         }
-        None => raid.card = bot.desk.ask(message, prompt).await.ok(),
+        None => {
+            raid.card = bot.desk.alert(Matter::Raid, Letter::asking(message, prompt)).await.ok()
+        }
     }
     if let Some(current) =
         bot.state.raid.borrow_mut().as_mut().filter(|current| current.began == raid.began)

@@ -205,7 +205,11 @@ async fn work(bot: Redactions) {
         let (result, room) = match next {
             None => break,
             Some(Job::Event(room, event, cause)) => {
-                (one(&bot, &room, &event, &cause, || true).await.map(drop), room)
+                let result = with_edits(&bot, &room, &event, &cause).await;
+                if let (Ok(number), Cause::Protection(_)) = (&result, &cause) {
+                    bot.announce(Change::Redacted { is_done: *number > 0 });
+                }
+                (result.map(drop), room)
             }
             Some(Job::Late(sweep, event)) => {
                 let wanted = || is_wanted(&bot, &sweep);
@@ -247,6 +251,21 @@ async fn finish(bot: &Redactions, (room, user): &Target) -> Result<(), WhyNot> {
     Ok(())
 }
 
+/// Redacts an event and then its edits, which would stay readable. Returns how many that was.
+pub async fn with_edits(
+    bot: &Redactions,
+    room: &RoomId,
+    event: &Redactable,
+    cause: &Cause,
+) -> Result<usize, WhyNot> {
+    let (edits, mut done) = (bot.api().edits(room, event.id()).await, 0);
+    let own: Vec<_> = edits.iter().flatten().filter_map(|edit| event.edit(edit)).collect();
+    for event in [event].into_iter().chain(&own) {
+        done += usize::from(one(bot, room, event, cause, || true).await?);
+    }
+    edits.map(|_| done).map_err(Into::into)
+}
+
 /// Redacts an event, if its cause stands and it is still `wanted` when its turn comes.
 pub async fn one(
     bot: &Redactions,
@@ -279,6 +298,14 @@ pub async fn sweep(
 ) -> Result<usize, (usize, WhyNot)> {
     let (mut from, mut done, mut failures) = (None, 0, Vec::new());
     let (mut walk, filter) = (sweep.walk(), json!({"senders": [sweep.user]}));
+    let invited = sweep.invitations(&bot.world());
+    for invitee in invited {
+        let decide = async || sweep.withdrawal(&bot.world(), &invitee).filter(|_| wanted());
+        // The invitee may have just answered it, and no failure here should keep the messages up.
+        if let Err(cause) = bot.act.perform(&Ticket::new(Purpose::Redaction), decide).await {
+            warn!(room = %sweep.room, %cause, "could not withdraw an invitation");
+        }
+    }
     for _ in (0..MAX_PAGES).take_while(|_| wanted()) {
         let page = bot.api().history(&sweep.room, from.as_deref(), &filter).await;
         let page = page.map_err(|cause| (done, cause.into()))?;

@@ -19,10 +19,10 @@ use crate::plan::act::Cause;
 use crate::plan::redaction::Sweep;
 use crate::plan::sanction::{Request, Sanction, Target};
 use crate::protection::{
-    ALL, Declaration, Mode, Options, Protections, Raid, Response, Sighting, Sources, find,
+    ALL, Declaration, Mode, Options, Protections, Raid, Response, Sighting, Sources, Verdict, find,
 };
 use crate::render::{self, Message, notice, say};
-use crate::values::event::kind;
+use crate::values::event::{Event, kind};
 use crate::values::host::Host;
 use crate::values::map::HashMap;
 use crate::values::recent::{Recent, Window};
@@ -75,6 +75,17 @@ impl Role for State {
                 forgive(bot, user)
             }
             Change::Unmuted(user) => forgive(bot, user),
+            Change::Reported(room, event, by) => {
+                let options = options(bot, Some(room));
+                let verdicts = bot.state.own.borrow_mut().protections.judge_report(
+                    &bot.world(),
+                    room,
+                    event,
+                    by,
+                    &options,
+                );
+                respond(bot, event, verdicts);
+            }
             // Mjolnir keeps its protections' settings there.
             Change::State(room) if room == bot.management => {
                 bot.state.own.borrow_mut().options.clear()
@@ -109,6 +120,7 @@ pub fn options(bot: &Screening, room: Option<&RoomId>) -> Rc<[Options]> {
                 .words_newcomer_minutes
                 .map(|minutes| ("words", "newcomer_minutes", json!(minutes))),
         );
+        configured.extend(bot.config.words_anywhere.then(|| ("words", "match", json!("anywhere"))));
         let sources = Sources {
             world: &world,
             enabled: &bot.settings.enabled_protections(),
@@ -186,6 +198,10 @@ fn judge(bot: &Screening, incoming: &Incoming, own: &[Options]) {
     let arrived = if is_local { incoming.sent() } else { incoming.received };
     let sighting = Sighting { room, event, arrived, is_backlog: incoming.arrival != Arrival::Live };
     let verdicts = bot.state.own.borrow_mut().protections.judge(&bot.world(), &sighting, own);
+    respond(bot, event, verdicts);
+}
+
+fn respond(bot: &Screening, event: &Event, verdicts: Vec<(&'static Declaration, Verdict)>) {
     for verdict in verdicts {
         let rooms: BTreeSet<_> = verdict.1.offences.iter().map(|(room, ..)| &**room).collect();
         let is_on = |room: &&RoomId| options(bot, Some(room))[verdict.0.index()].mode == Mode::On;

@@ -7,6 +7,7 @@ use tokio::task::spawn_local;
 
 use super::prompts::Prompt;
 use super::state::Desk;
+use super::{Letter, Matter};
 use crate::plan::Standing;
 use crate::render::{guard, notice, say};
 use crate::settings::Subject;
@@ -69,9 +70,9 @@ impl Desk {
                 .map(|entity| (Subject::Rule(entity.clone()), 0)),
         );
         let state = &mut *self.state.questions.borrow_mut();
-        let asked = state
-            .asked
-            .get_or_insert_with(|| self.view.store.get(Table::Meta, "asked").unwrap_or_default());
+        let asked = state.asked.get_or_insert_with(|| {
+            self.view.store.get(Table::Meta, meta::ASKED).unwrap_or_default()
+        });
         // Some holds show only once their room has been looked at.
         if self.act.queue.is_idle() {
             let still: BTreeSet<&Subject> = open.iter().map(|(subject, _)| subject).collect();
@@ -100,7 +101,7 @@ impl Desk {
         let digest = Digest::of(serde_json::to_vec(&stored).unwrap_or_default());
         if state.saved.replace(digest) != Some(digest) {
             self.view.store.put(Table::Meta, meta::HOLDS, stored.0);
-            self.view.store.put(Table::Meta, "asked", stored.1);
+            self.view.store.put(Table::Meta, meta::ASKED, stored.1);
             self.view.store.put(Table::Meta, meta::INHERITED, stored.2);
         }
     }
@@ -111,7 +112,10 @@ impl Desk {
         {
             return self.tell(say!("⛔ {}", line));
         }
-        let sent = self.ask(say!("⏸️ {}", line), Prompt::deciding(&subject));
+        let sent = self.alert(
+            Matter::Decision,
+            Letter::asking(say!("⏸️ {}", line).into(), Prompt::deciding(&subject)),
+        );
         let desk = self.clone();
         spawn_local(async move {
             let prompt = sent.await.ok();

@@ -5,6 +5,7 @@
 mod held;
 mod outbox;
 mod outcomes;
+mod pings;
 mod problems;
 mod prompts;
 mod state;
@@ -18,6 +19,7 @@ use super::act::Act;
 use super::view::{Change, View};
 
 pub use outbox::Letter;
+pub use pings::Matter;
 pub use prompts::{Answer, Choice, Pick, Prompt};
 pub use state::{Desk, RoomStatus};
 
@@ -32,6 +34,7 @@ impl Desk {
     fn hear(&self, change: &Change) {
         match *change {
             Change::Ready => {
+                self.recall_told();
                 let desk = self.clone();
                 spawn_local(async move {
                     let review = desk.state.review.drive(async || desk.review());
@@ -40,7 +43,7 @@ impl Desk {
                 });
             }
             Change::Event(_) | Change::Checkpoint => return,
-            Change::Rules { changes, .. } => self.note_rules(changes),
+            Change::Rules { changes, are_old, .. } => self.note_rules(changes, are_old),
             Change::Settled => self.state.report.soon(),
             Change::Tidy(now) => self.tidy_prompts(now),
             _ => {}

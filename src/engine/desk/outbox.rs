@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ruma::{EventId, OwnedEventId, RoomId};
+use ruma::{EventId, OwnedEventId, OwnedUserId, RoomId};
 use serde_json::{Value, json};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
@@ -21,6 +21,7 @@ use crate::values::event::Object;
 use crate::values::time::{HOUR, Timestamp};
 
 const MAX_QUEUED: usize = 500;
+const MAX_PINGED: usize = 100;
 const MAX_REACTIONS: usize = 100;
 
 /// A message for the moderators.
@@ -48,6 +49,13 @@ impl Letter {
     pub fn replacing(mut self, event: &EventId) -> Self {
         self.content["m.new_content"] = self.content.clone();
         self.content["m.relates_to"] = json!({"rel_type": "m.replace", "event_id": event});
+        self
+    }
+
+    /// The default push rules silence every notice, whomever it mentions.
+    fn pinging(mut self, users: &[OwnedUserId]) -> Self {
+        self.content["msgtype"] = json!("m.text");
+        self.content["m.mentions"] = json!({"user_ids": users});
         self
     }
 
@@ -91,7 +99,21 @@ impl Desk {
         receiver
     }
 
-    pub fn tell(&self, message: impl Into<Message>) {
+    pub fn pinged(&self) -> Vec<OwnedUserId> {
+    let world = self.view.world();
+    let chosen = world.settings.preferences.notify.as_ref();
+    let all = world.moderators().iter().filter(|user| chosen.is_none_or(|it| it.contains(*user)));
+    all.take(MAX_PINGED).cloned().collect()
+}
+
+/// Posts a letter that pings, if a ping is left.
+pub fn alert(&self, matter: Matter, letter: Letter) -> oneshot::Receiver<OwnedEventId> {
+    let users = self.pinged();
+    let pings = !users.is_empty() && self.state.pings.borrow_mut().allows(matter, Timestamp::now());
+    self.post(if pings { letter.pinging(&users) } else { letter })
+}
+
+pub fn tell(&self, message: impl Into<Message>) {
         let message = message.into();
         if !message.is_empty() {
             drop(self.post(Letter::new(&message)));

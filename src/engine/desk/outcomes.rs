@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::state::Desk;
 use crate::news::outcome::Outcome;
+use crate::plan::Standing;
 use crate::plan::sanction::Sanction;
 use crate::policy::{Change as RuleChange, Kind};
 use crate::render;
@@ -39,16 +40,24 @@ impl Desk {
         })
     }
 
-    pub(super) fn note_rules(&self, changes: &[RuleChange]) {
-        for change in changes.iter().cloned() {
+    pub(super) fn note_rules(&self, changes: &[RuleChange], are_old: bool) {
+        // What the guards stop gets a message of its own.
+        let is_told = |RuleChange { rule, added }: &&RuleChange| {
+            let standing = self.view.world().standing(&rule.entity);
+            (*added && (standing.is_held() || standing == Standing::Refused))
+                || (are_old && !self.view.is_ready())
+        };
+        for change in changes.iter().filter(|change| !is_told(change)).cloned() {
             let is_server = change.rule.entity.kind() == Kind::Server;
             if is_server {
                 self.state.outcomes.borrow_mut().server_rule_at.get_or_insert_with(Instant::now);
             }
             let mut outcome = self.outcome();
             outcome.server_rules_changed |= is_server;
-            outcome.rules_added += usize::from(change.added);
-            outcome.rules.push(change);
+            if !are_old {
+                outcome.rules_added += usize::from(change.added);
+                outcome.rules.push(change);
+            }
         }
     }
 

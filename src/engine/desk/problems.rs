@@ -1,18 +1,60 @@
 //! What is wrong, told once each, and the figures that say how the bot is doing.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ruma::OwnedRoomId;
+use tokio::task::spawn_local;
 use tracing::warn;
 
 use super::state::Desk;
+use super::{Letter, Matter};
 use crate::news::problem::{Advice, Problem, advise, missing_powers};
 use crate::render::status::Status;
 use crate::render::{Message, notice, problem, say};
 use crate::room::Ability;
+use crate::store::Table;
+use crate::values::digest::Digest;
 use crate::values::time::{MINUTE, Timestamp};
 
+const TOLD: &str = "told";
+
+fn mark(problem: &Problem) -> Digest {
+    Digest::of(format!("{:?}", problem.identity()))
+}
+
 impl Desk {
+    pub(super) fn recall_told(&self) {
+        let told = self.view.store.get(Table::Meta, TOLD).unwrap_or_default();
+        self.state.told_before.replace((told, Timestamp::now() + 5 * MINUTE));
+    }
+
+    /// Says what is new, and a restart makes nothing new.
+    fn tell_problems(&self, problems: &[Problem], told: &BTreeSet<Problem>) {
+        let (before, until) = &mut *self.state.told_before.borrow_mut();
+        before.retain(|_| Timestamp::now() < *until);
+        let (mut lines, mut is_loss) = (Vec::new(), false);
+        for one in problems.iter().filter(|one| !told.contains(&one.identity())) {
+            let line = problem::problem(&self.view.world(), one);
+            warn!("{}", line.plain());
+            if !before.remove(&mark(one)) {
+                is_loss |= matches!(one, Problem::NotInRoom(_) | Problem::ListUnreadable(..));
+                lines.push(line);
+            }
+        }
+        let known: BTreeSet<Digest> =
+            problems.iter().map(mark).chain(before.iter().copied()).collect();
+        let message = Message::default().section(say!("⚠️ Needs attention:").strong(), lines);
+        if message.is_empty() {
+            return self.view.store.put(Table::Meta, TOLD, &known);
+        }
+        let letter = Letter::new(&message);
+        let sent = if is_loss { self.alert(Matter::Loss, letter) } else { self.post(letter) };
+        // A crash before it is out must not count as having told.
+        let store = self.view.store.clone();
+        spawn_local(async move { sent.await.map(|_| store.put(Table::Meta, TOLD, &known)) });
+    }
+
     pub fn problems(&self) -> Vec<Problem> {
         let (world, sight, handed) =
             (self.view.world(), self.view.sight(), self.state.handed.borrow());
@@ -69,6 +111,7 @@ impl Desk {
             dry_run: self.view.config.dry_run,
             problems: self.problems(),
             held: self.held().len(),
+            reports: self.open_reports(),
             backlog: self.backlog(),
             protections,
         }
@@ -77,12 +120,7 @@ impl Desk {
     pub(super) fn review(&self) {
         let problems = self.problems();
         let told = self.state.told.replace(problems.iter().map(Problem::identity).collect());
-        let news = problems.iter().filter(|one| !told.contains(&one.identity()));
-        let lines: Vec<_> = news.map(|one| problem::problem(&self.view.world(), one)).collect();
-        for line in &lines {
-            warn!("{}", line.plain());
-        }
-        self.tell(Message::default().section(say!("⚠️ Needs attention:").strong(), lines));
+        self.tell_problems(&problems, &told);
         for before in &told {
             let world = self.view.world();
             if let Problem::Power(id, _) = before

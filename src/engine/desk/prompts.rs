@@ -91,12 +91,22 @@ pub struct Prompt {
     pub owner: Option<OwnedUserId>,
     /// More than one of its choices may be taken.
     pub stays_open: bool,
+    /// An abuse report for which no choice has been taken.
+    #[serde(default)]
+    pub is_open_report: bool,
 }
 
 impl Prompt {
     pub fn new(choices: Vec<Choice>) -> Self {
         let asked = Timestamp::now();
-        Self { choices, asked, expires: asked + LIFETIME, owner: None, stays_open: false }
+        Self {
+            choices,
+            asked,
+            expires: asked + LIFETIME,
+            owner: None,
+            stays_open: false,
+            is_open_report: false,
+        }
     }
 
     /// Approves or rejects what is held.
@@ -141,6 +151,15 @@ impl Desk {
             .store
             .get::<Prompt>(Table::Prompts, event.as_str())
             .is_some_and(|prompt| prompt.expires > Timestamp::now())
+    }
+
+    /// Oldest first.
+    pub(super) fn open_reports(&self) -> Vec<OwnedEventId> {
+        let prompts = self.view.store.scan::<Prompt>(Table::Prompts, "");
+        let mut open: Vec<_> =
+            prompts.filter(|(_, it)| it.is_open_report && it.expires > Timestamp::now()).collect();
+        open.sort_by_key(|(_, prompt)| prompt.asked);
+        open.into_iter().filter_map(|(event, _)| event.try_into().ok()).collect()
     }
 
     pub fn close_prompt(&self, event: &EventId) {
@@ -196,6 +215,9 @@ impl Desk {
         }
         if !prompt.stays_open || choice.command.is_empty() {
             self.close_prompt(event);
+        } else if prompt.is_open_report {
+            let taken_up = Prompt { is_open_report: false, ..prompt.clone() };
+            self.view.store.put(Table::Prompts, event.as_str(), &taken_up);
         }
         Some(Answer::Run(choice.command.clone()))
     }

@@ -15,6 +15,7 @@ use crate::settings::Subject;
 use crate::values::digest::Digest;
 use crate::values::map::HashMap;
 use crate::values::recent::Window;
+use crate::values::time::Timestamp;
 
 #[derive(Clone)]
 pub struct Desk {
@@ -29,7 +30,10 @@ pub(super) struct State {
     pub outcomes: RefCell<outcomes::State>,
     pub questions: RefCell<Questions>,
     pub handed: RefCell<Handed>,
+    pub pings: RefCell<super::pings::Pings>,
     pub told: RefCell<BTreeSet<Problem>>,
+    /// What the last run had told of, and until when this one may yet find it.
+    pub told_before: RefCell<(BTreeSet<Digest>, Timestamp)>,
     pub review: Alarm,
     pub report: Alarm,
 }

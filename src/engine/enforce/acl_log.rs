@@ -101,30 +101,31 @@ pub(super) fn arrived(bot: &Enforce, id: &RoomId, before: Option<AclEvent>, even
     }
 
     if !is_known && !bot.config.dry_run {
-        let owned = bot.world().ledgers.get(id).map(|ledger| bot.store.put_entries(&ledger.owned));
-        let (acl, broken) = (store(bot, id, &now.acl), breakage.is_some());
-        let versions = &mut bot.progress(id).record.versions;
-        versions.push(AclVersion {
-            acl,
-            event: now.id,
-            by: now.sender,
-            at: now.sent,
-            broken,
-            owned,
-        });
-        // A run of broken ones must not push out the last good one.
-        if versions.len() > MAX_VERSIONS {
-            versions.remove(usize::from(versions[1..].iter().all(|version| version.broken)));
-        }
+    add_version(bot, id, now, breakage.is_some());
+}
+bot.save_room(id);
+look_again(bot, id, &diff, if sent.is_some() { When::Now } else { When::Gathered });
+}
+
+fn add_version(bot: &Enforce, id: &RoomId, now: AclEvent, broken: bool) {
+    let owned = bot.world().ledgers.get(id).map(|ledger| bot.store.put_entries(&ledger.owned));
+    let acl = store(bot, id, &now.acl);
+    let versions = &mut bot.progress(id).record.versions;
+    versions.push(AclVersion { acl, event: now.id, by: now.sender, at: now.sent, broken, owned });
+    // A run of broken ones must not push out the last good one.
+    if versions.len() > MAX_VERSIONS {
+        versions.remove(usize::from(versions[1..].iter().all(|version| version.broken)));
     }
-    bot.save_room(id);
-    // Look again, for whoever slipped in and for bans that can now be lifted.
-    let unblocked: Vec<_> =
+}
+
+/// For whoever slipped in, and for bans that can now be lifted.
+fn look_again(bot: &Enforce, id: &RoomId, diff: &Diff, when: When) {
+let unblocked: Vec<_> =
         diff.unblocked.iter().filter_map(|entry| Entity::guess(entry).ok()).collect();
     let everyone = diff.allow.is_some() || diff.ip_literals == Some(true);
     let focus = Focus::on(&unblocked);
     let focus = Focus { servers: true, everyone: everyone || focus.everyone, ..focus };
-    bot.act.look(id, &focus, if sent.is_some() { When::Now } else { When::Gathered });
+    bot.act.look(id, &focus, when);
 }
 
 /// An edit that landed between the bot's reading and its write was overwritten. It is made again.
@@ -145,7 +146,9 @@ fn keep_overwritten_edit(
             || Arc::new(Acl::open(ours.acl.allows_ip_literals())),
             |base| base.acl.clone(),
         );
-        let acl = Arc::new(ours.acl.with_edit(&base, &theirs.acl));
+        // A retry can overwrite a second edit before the first has been made again.
+let owed = bot.world().drafts.get(id).filter(|_| bot.progress(id).acl.owes_edit).map(|it| it.acl.clone());
+let acl = Arc::new(owed.as_ref().unwrap_or(&ours.acl).with_edit(&base, &theirs.acl));
         bot.progress(id).acl.owes_edit = true;
         bot.books().drafts().insert(id.to_owned(), Draft { acl, confirmed: false, owned: None });
     }

@@ -6,7 +6,7 @@ use ruma::OwnedEventId;
 
 use super::state::Enforce;
 use crate::engine::act::When;
-use crate::engine::desk::{Letter, Prompt};
+use crate::engine::desk::{Letter, Matter, Prompt};
 use crate::engine::view::Change;
 use crate::plan::Focus;
 use crate::plan::budget::Wishes;
@@ -80,7 +80,7 @@ pub(super) async fn ask(bot: &Enforce) {
         let prompt = Prompt::deciding(&Subject::Budget(list.clone()));
         let sent = match &open {
             Some(open) => bot.desk.post(Letter::new(&prompt.shown_under(message)).replacing(open)),
-            None => bot.desk.ask(message, prompt),
+            None => bot.desk.alert(Matter::Decision, Letter::asking(message, prompt)),
         };
         if let Ok(sent) = sent.await {
             // An answer can be dated a moment before the bot hears that its question was sent.

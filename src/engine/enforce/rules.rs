@@ -13,6 +13,11 @@ use crate::settings::Subject;
 use crate::values::host::Host;
 
 pub fn changed(bot: &Enforce, changes: &[RuleChange], focus: &Focus) {
+    for RuleChange { rule, .. } in
+        changes.iter().filter(|it| !it.added && it.rule.entity.kind() == Kind::Server)
+    {
+        bot.state.lifted.borrow_mut().insert(rule.entity.text().clone(), rule.list.clone());
+    }
     look_where_needed(bot, focus);
     drop_spent_decisions(bot, changes.iter().map(|change| change.rule.entity.clone()).collect());
 }

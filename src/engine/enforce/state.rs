@@ -35,12 +35,14 @@ pub struct State {
     pub(super) leak_reads: Reads,
     /// How often each list has had a question of late.
     pub(super) asked: RefCell<Recent<ListId, Window>>,
+    /// The list of each server rule that went lately, for the summaries.
+    pub(super) lifted: RefCell<Recent<Arc<str>, ListId>>,
 }
 
 impl State {
     pub(super) fn new(books: Books) -> Self {
-        let (rooms, first_acl, edits, leak_reads, asked) = Default::default();
-        Self { books, rooms, first_acl, edits, leak_reads, asked }
+        let (rooms, first_acl, edits, leak_reads, asked, lifted) = Default::default();
+        Self { books, rooms, first_acl, edits, leak_reads, asked, lifted }
     }
 }
 

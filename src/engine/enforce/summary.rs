@@ -13,7 +13,7 @@ use crate::acl::Diff;
 use crate::engine::act::{Purpose, Ticket, When};
 use crate::matrix::{Speech, Write};
 use crate::plan::Breakage;
-use crate::render::summary::summary;
+use crate::render::summary::{AclChange, summary};
 use crate::room::{Ability, AclEvent};
 use crate::settings::SummaryStyle;
 use crate::values::digest::Digest;
@@ -65,6 +65,27 @@ pub fn post_if_due(bot: &Enforce, id: &RoomId) {
     spawn_local(post(bot.clone(), id.to_owned()));
 }
 
+fn describe(
+    bot: &Enforce,
+    id: &RoomId,
+    diff: &Diff,
+    (announced, removed): (Digest, usize),
+    style: SummaryStyle,
+) -> Option<Object> {
+    let (world, progress, lifted) = (bot.world(), bot.progress(id), bot.state.lifted.borrow());
+    let since =
+        progress.record.versions.iter().rev().take_while(|version| version.acl != announced);
+    let origin = |entry: &Arc<str>| Some((entry.clone(), lifted.get(entry)?.clone()));
+    let change = AclChange {
+        room: world.rooms.get(id)?,
+        diff,
+        removed,
+        people: since.map(|version| version.by.clone()).filter(|by| *by != bot.me).collect(),
+        lifted: diff.unblocked.iter().filter_map(origin).collect(),
+    };
+    Some(Object::from(&summary(&world, &change, style).content()))
+}
+
 async fn post(bot: Enforce, id: OwnedRoomId) {
     let mut told: Option<(Digest, AclEvent, usize)> = None;
     let ticket = Ticket::new(Purpose::Summary);
@@ -81,13 +102,11 @@ async fn post(bot: Enforce, id: OwnedRoomId) {
         let stored = || bot.store.acl(*announced).map(Arc::new);
         let before = bot.progress(&id).announced.clone().or_else(stored)?;
         let diff = Diff::between(Some(&before), Some(&now.acl));
-        let with_details = style != SummaryStyle::Counts;
+        let content = describe(&bot, &id, &diff, (*announced, *removed), style)?;
         (is_wanted && !diff.is_empty()).then(|| Write::Send {
             room: id.clone(),
             kind: Speech::Message,
-            content: Object::from(
-                &summary(&bot.world(), &id, &diff, *removed, with_details).content(),
-            ),
+            content,
             // The same after a lost answer or a restart, so the homeserver drops a repeat.
             txn: Digest::of_parts([announced.to_string().as_str(), now.id.as_str()]).to_string(),
             encrypted: bot.is_encrypted(&id),

@@ -219,13 +219,17 @@ async fn take(
                 changes.extend(observe::event(bot, room, &event));
             }
             let arrival = if place < past { Arrival::History } else { arrival };
-            dispatch(bot, Incoming { room: room.to_owned(), event, arrival, received });
+            dispatch(
+                bot,
+                Incoming { room: room.to_owned(), event, arrival, received, order: None },
+            );
         }
     }
     lists::changed(bot, changes);
-    for room in &batch.left {
+    for (room, removed_by) in &batch.left {
         bot.sight_mut().joined.remove(room);
         if bot.follows(room) {
+            load::label(bot, room, removed_by.clone());
             // The bot may be back in already, so the reading decides.
             bot.act.read(room, Duration::ZERO);
         }

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use ruma::{EventId, UserId};
 use tokio::sync::Notify;
 use tracing::warn;
 
@@ -11,7 +12,7 @@ use super::state::Intake;
 use crate::engine::view::{Arrival, Incoming};
 use crate::matrix::Invite;
 use crate::store::{Table, meta};
-use crate::values::event::kind;
+use crate::values::event::{Event, Object, kind};
 use crate::values::time::Timestamp;
 
 const MAX_QUEUED: usize = 1000;
@@ -80,6 +81,15 @@ pub(super) fn push(bot: &Intake, incoming: Incoming) {
     } else {
         warn!(event = %event.id, "too many commands are waiting; this one is dropped");
     }
+}
+
+/// Queues a command as if `by` had just sent it, so that it meets every check that theirs would.
+pub(super) fn order(bot: &Intake, by: &UserId, message: &EventId, command: &[String]) {
+    let received = Timestamp::now();
+    let event = Event::assumed(message.to_owned(), by, kind::MESSAGE, Object::default());
+    bot.store.remove(Table::Handled, message.as_str());
+    let (room, order) = (bot.management.clone(), Some(command.to_vec()));
+    push(bot, Incoming { room, event, arrival: Arrival::Live, received, order });
 }
 
 /// The next message or reaction from a moderator, decrypted if that is possible.

@@ -57,7 +57,15 @@ pub(super) fn add(bot: &Intake, id: &ListId) {
     bot.alarm.soon();
     bot.world_mut().forget_cache();
     if bot.is_ready() {
-        changed(bot, changes);
+        review_exemptions(bot);
+        announce(bot, changes, true);
+    }
+}
+
+/// A list's unban rules may have changed.
+fn review_exemptions(bot: &Intake) {
+    if bot.is_ready() && bot.world_mut().review_exemptions() {
+        bot.rethink();
     }
 }
 
@@ -82,6 +90,7 @@ pub fn remove(bot: &Intake, id: &ListId) {
     let changes = bot.world_mut().policy.remove_list(id);
     bot.store.remove(Table::Lists, id.as_str());
     bot.sight_mut().faults.remove(id);
+    review_exemptions(bot);
     changed(bot, changes);
     if was_unknown {
         bot.rethink();
@@ -134,7 +143,8 @@ pub(super) fn replace(bot: &Intake, id: &ListId, entries: Entries) {
             if !is_same {
                 mark_unsaved(bot, id);
             }
-            changed(bot, changes);
+            review_exemptions(bot);
+            announce(bot, changes, !was_known);
             bot.announce(Change::Settled);
             if !was_known {
                 // What could not be lifted while this list was unknown can be now.
@@ -153,15 +163,30 @@ pub(super) fn update(bot: &Intake, room: &RoomId, event: &Event) -> Vec<RuleChan
     else {
         return Vec::new();
     };
+    let is_unban = |entry: &Entry| matches!(entry, Entry::Unban(_));
+    let exempts = is_unban(&entry.1)
+        || bot
+            .world()
+            .policy
+            .list(&id)
+            .and_then(|list| list.slots().get(&entry.0))
+            .is_some_and(is_unban);
     // The bot removes a rule only when a moderator or an expiry tells it to.
     let result =
         bot.world_mut().policy.update(&id, entry, (event.sender != bot.me).then(Timestamp::now));
     mark_unsaved(bot, &id);
+    if exempts && bot.world().is_own(&id) {
+        review_exemptions(bot);
+    }
     result.inspect_err(|cause| set_fault(bot, &id, cause.to_string())).unwrap_or_default()
 }
 
 /// Runs the guards on changed rules, and announces them.
 pub fn changed(bot: &Intake, changes: Vec<RuleChange>) {
+    announce(bot, changes, false);
+}
+
+fn announce(bot: &Intake, changes: Vec<RuleChange>, are_old: bool) {
     if changes.is_empty() {
         return;
     }
@@ -189,7 +214,12 @@ pub fn changed(bot: &Intake, changes: Vec<RuleChange>) {
         let servers = bot.world_mut().review_rules(&entities, &redacting);
         focus = Focus { servers, ..Focus::on(&entities) };
     }
-    bot.announce(Change::Rules { changes: &changes, focus: &focus, redacting: &redacting });
+    bot.announce(Change::Rules {
+        changes: &changes,
+        focus: &focus,
+        redacting: &redacting,
+        are_old,
+    });
 }
 
 fn remember_takedowns(bot: &Intake, changes: &[RuleChange]) {

@@ -16,8 +16,10 @@ use crate::news::outcome::Reset;
 use crate::plan::Focus;
 use crate::policy::file::Entries;
 use crate::policy::{Entry, ListId};
-use crate::room::Room;
+use crate::room::{Label, Room};
+use crate::store::Table;
 use crate::values::event::Event;
+use crate::values::map::HashMap;
 use crate::values::time::Timestamp;
 
 /// Start-up, and reports on other rooms, go on without a room that takes longer than this to read.
@@ -151,6 +153,20 @@ pub async fn load(bot: &Intake, id: &RoomId) -> Result<(), Error> {
     result
 }
 
+const LABEL: &str = "label ";
+
+pub(super) fn labels(bot: &Intake) -> HashMap<OwnedRoomId, Label> {
+    let stored = bot.store.scan(Table::Meta, LABEL);
+    stored.filter_map(|(key, label)| Some((key[LABEL.len()..].try_into().ok()?, label))).collect()
+}
+
+/// Keeps a room's name for when the bot has lost it.
+pub(super) fn label(bot: &Intake, id: &RoomId, removed_by: Option<OwnedUserId>) {
+    let label = Label { name: bot.world().name_of(id).map(str::to_owned), removed_by };
+    bot.store.put(Table::Meta, &format!("{LABEL}{id}"), &label);
+    bot.world_mut().labels.insert(id.to_owned(), label);
+}
+
 fn mark_absent(bot: &Intake, id: &RoomId) {
     bot.world_mut().rooms.remove(id);
     bot.sight_mut().absent.insert(id.to_owned());
@@ -201,6 +217,7 @@ fn take_in(bot: &Intake, id: &RoomId, state: &[u8], arrivals: Vec<Event>) -> Res
     let is_protected = bot.world().protected.contains(id);
     bot.world_mut().rooms.insert(id.to_owned(), room);
 
+    label(bot, id, None);
     reset::announce(bot, id, &lost, before.as_ref(), &mut entries);
     if is_list {
         let was_known = bot.world().policy.list(&list).is_some_and(|list| list.known);

@@ -32,6 +32,7 @@ pub fn restore(bot: &Intake) {
     let world = &mut *bot.world_mut();
     world.budgets = bot.store.get(Table::Meta, meta::BUDGETS).unwrap_or_default();
     world.holds = bot.store.get(Table::Meta, meta::HOLDS).unwrap_or_default();
+    world.labels = load::labels(bot);
     world.inherited = lists::inherited(bot, world);
     world.former_takedowns = bot.store.get(Table::Meta, meta::FORMER_TAKEDOWNS).unwrap_or_default();
 }
@@ -59,6 +60,7 @@ impl Role for state::State {
             Change::Settings { replans: true } => bot.rethink(),
             Change::Watched(watched) => take_up(bot, watched),
             Change::Checkpoint => lists::save(bot),
+            Change::Order { by, message, command } => inbox::order(bot, by, message, command),
             Change::Tidy(now) => {
                 observe::forget_old_joins(bot, now);
                 lists::drop_unwatched(bot);

@@ -11,7 +11,7 @@ use super::{lists, load};
 use crate::engine::act::When;
 use crate::engine::view::{Change, Echo, MemberNews};
 use crate::plan::Focus;
-use crate::policy::{Change as RuleChange, Rule};
+use crate::policy::{Change as RuleChange, Entry, Rule};
 use crate::room::{FirstJoin, Member, Room};
 use crate::store::{Table, member_key};
 use crate::values::event::{Event, Object, kind};
@@ -64,6 +64,7 @@ pub fn event(bot: &Intake, id: &RoomId, event: &Event) -> Vec<RuleChange> {
             bot.act.look(id, &Focus::everything(), When::Now);
         }
         (kind::JOIN_RULES, _) => load::track(bot),
+        (kind::NAME | kind::ALIAS, _) => load::label(bot, id, None),
 
         _ => {}
     }
@@ -93,8 +94,7 @@ fn redacted(bot: &Intake, id: &RoomId, target: &OwnedEventId) {
         let (world, mark) = (bot.world(), Rule::fingerprint(target));
         let mut rules =
             world.policy.list(&id.into()).into_iter().flat_map(|list| list.slots().values());
-        let is_rule =
-            |entry: &crate::policy::Entry| entry.rule().is_some_and(|rule| rule.event == mark);
+        let is_rule = |entry: &Entry| matches!(entry, Entry::Rule(rule) | Entry::Unban(rule) if rule.event == mark);
         world.rooms.get(id).is_some_and(|room| room.rests_on(target)) || rules.any(is_rule)
     };
     if matters || (bot.follows(id) && bot.following(id).arrivals.is_some()) {
@@ -178,16 +178,7 @@ pub fn assume(bot: &Intake, room: &RoomId, echo: &Echo) {
             (ruma::owned_event_id!("$assumed"), kind::MEMBER, user.as_str(), Object::from(&content))
         }
     };
-    let stand_in = Event {
-        id,
-        sender: bot.me.clone(),
-        kind: kind.to_owned(),
-        state_key: Some(key.to_owned()),
-        sent: Timestamp::now(),
-        content,
-        unsigned: Object::default(),
-        redacts: None,
-        prev_events: Vec::new(),
-    };
+    let stand_in =
+        Event { state_key: Some(key.to_owned()), ..Event::assumed(id, &bot.me, kind, content) };
     event(bot, room, &stand_in);
 }

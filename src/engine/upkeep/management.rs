@@ -4,6 +4,7 @@ use ruma::{OwnedRoomId, UserId};
 use serde_json::json;
 use tracing::warn;
 
+use super::{Handles, succession};
 use crate::config::{Config, Management};
 use crate::engine::act::Writer;
 use crate::engine::feature::{Feature, Role};
@@ -13,6 +14,8 @@ use crate::matrix::{Api, Error, Write};
 use crate::plan::sanction::appoint;
 use crate::render::notice;
 use crate::settings::mjolnir;
+use crate::store::Table;
+use crate::values::digest::Digest;
 use crate::values::event::kind;
 use crate::values::reference::RoomRef;
 use crate::values::time::Timestamp;
@@ -24,7 +27,9 @@ pub async fn enter_management_room(
     writer: &Writer,
 ) -> Result<OwnedRoomId, Stop> {
     let join = async |room: &RoomRef| -> Result<OwnedRoomId, Error> {
-        let (id, by_id) = api.resolve(room).await?;
+        let (named, by_id) = api.resolve(room).await?;
+        let id = succession::latest(api, me, named.clone()).await?;
+        let by_id = if id == named { by_id } else { RoomRef::new(&id, by_id.via) };
         if !api.joined_rooms().await?.contains(&id) {
             writer.call(Write::Join(by_id)).await?;
         }
@@ -57,6 +62,21 @@ pub async fn enter_management_room(
     let content = json!({"room": RoomRef::new(&room, [me.server_name().to_owned()]).link()});
     writer.call(Write::AccountData { kind: mjolnir::MANAGEMENT_ROOM.into(), content }).await?;
     Ok(room)
+}
+
+/// Says that the bot has started, unless it has said the same here before.
+pub fn greet(bot: &Handles) {
+    const GREETED: &str = "greeted";
+    let (Config { ignored, dry_run, .. }, damaged) = (&*bot.config, bot.store.set_aside.as_deref());
+    let mark = Digest::of(format!(
+        "{} {} {dry_run} {ignored:?}",
+        env!("CARGO_PKG_VERSION"),
+        bot.management
+    ));
+    if bot.store.get(Table::Meta, GREETED) != Some(mark) {
+        bot.desk.tell(notice::started(&bot.world(), *dry_run, ignored, damaged));
+        bot.store.put(Table::Meta, GREETED, &mark);
+    }
 }
 
 pub struct Manager;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
+use ruma::{EventId, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::incoming::Incoming;
 use crate::matrix::Invite;
@@ -37,6 +37,8 @@ pub enum Change<'a> {
         changes: &'a [RuleChange],
         focus: &'a Focus,
         redacting: &'a [Entity],
+        /// They were there before the bot first read their list.
+        are_old: bool,
     },
     /// State went with no event to say so. With `rewrite`, the lost rules still count.
     Reset {
@@ -59,6 +61,18 @@ pub enum Change<'a> {
     /// A moderator let a list's rules act on these users.
     Approved(&'a [OwnedUserId]),
     Unmuted(&'a UserId),
+    /// A member has reported this event.
+    Reported(&'a RoomId, &'a Event, &'a UserId),
+    /// A redaction that a protection asked for has been done, or is no longer called for.
+    Redacted {
+        is_done: bool,
+    },
+    /// A command that a moderator gave ahead of time is due. Its answer replies to `message`.
+    Order {
+        by: &'a UserId,
+        message: &'a EventId,
+        command: &'a [String],
+    },
     /// Events from denied servers.
     Leaked(&'a RoomId, &'a [&'a Event]),
     Upgraded {

@@ -24,6 +24,8 @@ pub struct Incoming {
     pub event: Event,
     pub arrival: Arrival,
     pub received: Timestamp,
+    /// The command, if it comes from `Change::Order` and not from the event's text.
+    pub order: Option<Vec<String>>,
 }
 
 impl Incoming {

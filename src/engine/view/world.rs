@@ -38,6 +38,8 @@ pub struct View {
     /// When a bot first ran with this data folder.
     pub first_start: Timestamp,
     pub pool: RefCell<Pool>,
+    /// Fires when the management room is another, and the engine has to start again.
+    pub moved: tokio::sync::Notify,
     session: Rc<Session>,
     world: RefCell<World>,
     sight: RefCell<Sight>,
@@ -138,6 +140,7 @@ impl View {
             management,
             first_start,
             pool,
+            moved: Default::default(),
             session,
             world,
             sight,

@@ -59,7 +59,11 @@ impl Cause {
             Self::Gate => gate::may_kick(world, room, user),
             Self::Ban(_) | Self::Unrecorded => is_banned(),
             Self::Reset => true,
-            Self::Ended | Self::Config => false,
+            Self::Ended => {
+                let end = world.settings.mutes.get(user).and_then(|rooms| rooms.get(&room.id));
+                end.is_some_and(|end| *end <= world.now())
+            }
+            Self::Config => false,
         }
     }
 }
@@ -93,6 +97,8 @@ pub enum Deed {
         user: OwnedUserId,
         change: Change,
         reason: String,
+        /// A ban that asks servers and clients to hide all that the user sent.
+        hides_all: bool,
     },
     /// `content` is the room's power levels with this one changed. No level means the default.
     Level {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use ruma::{OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde::{Deserialize, Serialize};
 
-use crate::plan::act::{Act, Cause, Deed};
+use crate::plan::act::{Act, Cause, Change, Deed};
 use crate::plan::ruling::{self, Force, Ruling};
 use crate::plan::{Sieve, World};
 use crate::policy::{Entity, Kind, Rule};
-use crate::room::{Ability, BannedBy, Membership, Obstacle, Room};
+use crate::room::{Ability, BannedBy, Member, Membership, Obstacle, Room};
 use crate::values::event::{Event, kind};
 use crate::values::time::{MINUTE, Timestamp};
 
@@ -28,6 +28,15 @@ impl Redactable {
 
     pub fn id(&self) -> &OwnedEventId {
         &self.id
+    }
+
+    pub fn sender(&self) -> &UserId {
+        &self.sender
+    }
+
+    /// Anyone can claim to edit an event, and only its sender does.
+    pub fn edit(&self, claimed: &Event) -> Option<Self> {
+        Self::of(claimed).filter(|edit| edit.sender == self.sender)
     }
 
     /// `Ok(None)` if the cause does not stand.
@@ -148,6 +157,41 @@ impl Sweep {
             _ => true,
         };
         goes_as_far && self.cause.stands(world, room, &self.user)
+    }
+
+    /// The pending invitations that go with the user's messages.
+    pub fn invitations(&self, world: &World) -> BTreeSet<OwnedUserId> {
+        let Some(room) = world.rooms.get(&self.room) else { return BTreeSet::new() };
+        let theirs =
+            room.placed_by.iter().filter(|(_, by)| **by == self.user).map(|(user, _)| user);
+        theirs.filter(|invitee| self.withdraws(world, room, invitee)).cloned().collect()
+    }
+
+    fn withdraws(&self, world: &World, room: &Room, invitee: &UserId) -> bool {
+        let is_within = |sent: Timestamp| match self.reach {
+            Reach::Late => false,
+            Reach::Since(from) => sent >= from,
+            Reach::Stay(_) | Reach::All => true,
+        };
+        let is_pending = |it: &Member| it.membership == Membership::Invited && is_within(it.since);
+        room.placed_by.get(invitee) == Some(&self.user)
+            && room.members.get(invitee).is_some_and(is_pending)
+            && !world.is_trusted(room, &self.user)
+            && !world.is_trusted(room, invitee)
+            && room.power.check_on(&world.me, Ability::Kick, invitee).is_ok()
+    }
+
+    pub fn withdrawal(&self, world: &World, invitee: &UserId) -> Option<Act> {
+        let room = world.rooms.get(&self.room)?;
+        let reason = "The invitation came from an account that sent spam".to_owned();
+        let deed = Deed::Member {
+            user: invitee.to_owned(),
+            change: Change::Kick,
+            reason,
+            hides_all: false,
+        };
+        (self.stands(world) && self.withdraws(world, room, invitee))
+            .then(|| Act::new(&room.id, deed, self.cause.clone()))
     }
 
     /// Starts a walk back through the room, from its newest event.

@@ -30,11 +30,13 @@ pub struct Request {
     pub sanction: Sanction,
     pub reason: String,
     pub cause: Cause,
+    /// An unban that lifts a person's ban too.
+    pub overrules: bool,
 }
 
 impl Request {
     pub fn new(sanction: Sanction, reason: &str, cause: Cause) -> Self {
-        Self { sanction, reason: reason.to_owned(), cause }
+        Self { sanction, reason: reason.to_owned(), cause, overrules: false }
     }
 
     pub fn changes_levels(&self) -> bool {
@@ -44,7 +46,7 @@ impl Request {
     /// `Ok(false)` if there is nothing to do, or the cause no longer stands.
     pub fn is_due(&self, world: &World, (room, user): &Target) -> Result<bool, Obstacle> {
         match world.rooms.get(room).filter(|room| self.cause.stands(world, room, user)) {
-            Some(room) => check(world, room, user, self.sanction),
+            Some(room) => check(world, room, user, self),
             None => Ok(false),
         }
     }
@@ -53,8 +55,12 @@ impl Request {
     pub fn act(&self, world: &World, target: &Target, levels: Option<Object>) -> Option<Act> {
         let (id, user) = target;
         let power = &world.rooms.get(id).filter(|_| self.is_due(world, target) == Ok(true))?.power;
-        let member =
-            |change| Deed::Member { user: user.clone(), change, reason: self.reason.clone() };
+        let member = |change| Deed::Member {
+            user: user.clone(),
+            change,
+            reason: self.reason.clone(),
+            hides_all: false,
+        };
         let silent = power.needed(Ability::Speak).min(power.default_level()) - 1;
         let deed = match self.sanction {
             Sanction::Kick => member(Change::Kick),
@@ -135,15 +141,15 @@ impl Promotion<'_> {
 }
 
 /// `Ok(false)` if there is nothing to do. Kicking a banned user would unban them on some servers.
-fn check(world: &World, room: &Room, user: &UserId, sanction: Sanction) -> Result<bool, Obstacle> {
+fn check(world: &World, room: &Room, user: &UserId, request: &Request) -> Result<bool, Obstacle> {
     let membership = room.members.get(user).map(|member| member.membership);
     let muted =
         room.power.level(user) < room.power.needed(Ability::Speak).min(room.power.default_level());
-    let (needed, ability) = match sanction {
+    let (needed, ability) = match request.sanction {
         Sanction::Kick => (room.members.is_present(user), Ability::Kick),
         Sanction::Ban => (!matches!(membership, Some(Membership::Banned(_))), Ability::Ban),
         Sanction::Unban => (
-            matches!(membership, Some(Membership::Banned(by)) if by != BannedBy::Person),
+            matches!(membership, Some(Membership::Banned(by)) if by != BannedBy::Person || request.overrules),
             Ability::Ban,
         ),
         Sanction::Mute => (room.power.can(user, Ability::Speak), Ability::PowerLevels),

@@ -1,7 +1,7 @@
 //! CSV with a header, as spreadsheets save it.
 
-use super::{Broken, Entries, Row};
-use crate::policy::{ListId, Rule};
+use super::{Broken, Entries, Row, leave_out};
+use crate::policy::{ListId, Malformed, Rule};
 
 const ENTITY: [&str; 5] = ["entity", "server", "domain", "user", "userid"];
 /// A cell that starts with one of these is a formula to a spreadsheet.
@@ -43,9 +43,19 @@ impl Header {
 }
 
 pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
-    let header = Header::find(text).ok_or_else(|| {
-        Broken::at(1, "there is no header; start the file with the line entity,reason")
-    })?;
+    let Some(header) = Header::find(text) else {
+        // One column needs no header. A first word that is no name may be a misspelt one.
+        let is_name = |line: &str| {
+            line.contains(['.', '@', '#'])
+                && !line.trim_end_matches(',').contains([',', ';', '\t', '|'])
+        };
+        return match text.lines().map(str::trim).all(|line| line.is_empty() || is_name(line)) {
+            true => super::plain(list, &text.replace('"', "")),
+            false => {
+                Err(Broken::at(1, "there is no header; start the file with the line entity,reason"))
+            }
+        };
+    };
     let columns: Vec<&String> =
         header.names.iter().filter(|name| ENTITY.contains(&name.as_str())).collect();
     let implied_kind = match (header.column(&["entity"]), columns.as_slice()) {
@@ -59,7 +69,11 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         _ => "",
     };
     let (entity, kind) = (header.column(&ENTITY), header.column(&["kind", "type"]));
-    let (reason, advice) = (header.column(&["reason"]), header.column(&["recommendation"]));
+    let (reason, advice) =
+        (header.column(&["reason", "publiccomment"]), header.column(&["recommendation"]));
+    // The fediverse's block lists have these. They know no globs, so a star there hides a letter.
+    let severity = header.column(&["severity"]).filter(|_| header.column(&["entity"]).is_none());
+    let masks = severity.or(header.column(&["obfuscate", "publiccomment"])).is_some();
     let body = text.splitn(header.lines + 1, '\n').nth(header.lines).unwrap_or_default();
     let mut entries = Entries::new();
     for record in reader(body, header.delimiter).records() {
@@ -83,10 +97,18 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
                 "the last row is cut off; fill it in or end it with a line break",
             ));
         }
+        if !["", "suspend", "ban", "block"].contains(&&*cell(severity).to_lowercase()) {
+            leave_out(&mut entries, cell(entity), Malformed::NotABan);
+            continue;
+        }
+        if masks && cell(entity).trim_start_matches("*.").contains('*') {
+            leave_out(&mut entries, cell(entity), Malformed::Masked);
+            continue;
+        }
         let row = Row {
             entity: cell(entity),
             kind: Some(cell(kind)).filter(|kind| !kind.is_empty()).unwrap_or(implied_kind),
-            reason: cell(reason),
+            reason: Some(cell(reason)).filter(|it| !masks || *it != "null").unwrap_or_default(),
             recommendation: cell(advice),
         };
         row.add_to(&mut entries, list, line)?;

@@ -4,20 +4,26 @@
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{Broken, Entries};
-use crate::policy::{Entry, Kind, ListId, Rule, Slot};
+use super::{Broken, Entries, leave_out};
+use crate::policy::{Entry, Kind, ListId, Malformed, Rule, Slot};
 use crate::values::event::{Event, Object};
 
 const SHAPES: &str =
     "expected an array of policy events, or an ACL's content with a \"deny\" array";
 
 pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
-    let whole: &RawValue = serde_json::from_str(text)
-        .map_err(|error| Broken::at(error.line(), format!("not valid JSON ({error})")))?;
+    let whole: &RawValue = serde_json::from_str(text).map_err(|error| {
+        // Only a full parse knows a trailing comma for what it is.
+        let error = serde_json::from_str::<serde_json::Value>(text).err().unwrap_or(error);
+        Broken::at(error.line(), format!("not valid JSON ({error})"))
+    })?;
     if let Ok(events) = serde_json::from_str::<Vec<&RawValue>>(whole.get()) {
         return from_events(list, text, &events);
     }
     let object: Object = serde_json::from_str(whole.get()).map_err(|_| Broken::at(1, SHAPES))?;
+    if object.text("type").is_some_and(|kind| Slot::parse(&kind, "").is_some()) {
+        return from_events(list, text, &[whole]);
+    }
     let content = object.get("content").unwrap_or(object);
     content.get::<Vec<&RawValue>>("deny").ok_or_else(|| Broken::at(1, SHAPES))?;
     let entries = content.items::<String>("deny").into_iter().map(|entity| {
@@ -25,7 +31,11 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         let slot = Slot { kind: Kind::Server, key: entity.into(), family: 0 };
         (slot, Entry::from_content(list, Kind::Server, &rule))
     });
-    Ok(entries.collect())
+    let mut entries = entries.collect();
+    for name in content.items::<String>("allow").iter().filter(|name| *name != "*") {
+        leave_out(&mut entries, name, Malformed::Allowed);
+    }
+    Ok(entries)
 }
 
 fn from_events(list: &ListId, text: &str, events: &[&RawValue]) -> Result<Entries, Broken> {

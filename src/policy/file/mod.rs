@@ -8,10 +8,14 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 
-use super::{Entity, Entry, Kind, ListId, Rule, Slot, check_limits};
+use super::{Entity, Entry, Kind, ListId, Malformed, Rule, Slot, check_limits};
 use crate::values::decode::decode;
 
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+
+const NO_BREAK: [char; 3] = ['\u{a0}', '\u{2007}', '\u{202f}'];
+const HAS_NO_BREAK: &str =
+    "it has a no-break space, which looks like a plain one; type the line again";
 
 pub type Entries = BTreeMap<Slot, Entry>;
 
@@ -69,6 +73,7 @@ pub fn parse(list: &ListId, format: Format, bytes: &[u8]) -> Result<Entries, Bro
             "the file is empty; to mean no rules, leave a comment or header in it",
         ));
     }
+    check_pasting(&text, format)?;
     let entries = match format {
         Format::Text => plain(list, &text),
         Format::Toml => toml::parse(list, &text),
@@ -102,18 +107,70 @@ pub fn export<'a>(
     (if as_csv { csv::write(&rules) } else { json::write(&rules) }, left_out)
 }
 
+/// Names what copying from a chat or a web page leaves behind, which a parser's error would not.
+fn check_pasting(text: &str, format: Format) -> Result<(), Broken> {
+    let is_code = matches!(format, Format::Toml | Format::Json);
+    for (number, line) in (1..).zip(text.lines()) {
+        if line.trim_start().starts_with("```") {
+            return Err(Broken::at(number, "that is a Markdown fence; take out the ``` lines"));
+        }
+        let mut unquoted =
+            line.split('#').take(1).flat_map(|line| line.split(['"', '\'']).step_by(2));
+        if is_code && unquoted.any(|part| part.contains(NO_BREAK)) {
+            return Err(Broken::at(number, HAS_NO_BREAK));
+        }
+    }
+    Ok(())
+}
+
+/// One entity a line, a hosts file, or an ad blocker's `||name^` lines.
 fn plain(list: &ListId, text: &str) -> Result<Entries, Broken> {
     let mut entries = Entries::new();
+    let is_adblock = text.lines().any(|line| line.starts_with("||"));
     for (number, line) in (1..).zip(text.lines()) {
-        let entity = line.split('#').next().unwrap_or_default().trim();
-        if entity.contains(char::is_whitespace) {
-            return Err(Broken::at(number, "write one entity a line, and start a comment with #"));
-        }
-        if !entity.is_empty() {
+        let line = line.split('#').next().unwrap_or_default().trim();
+        let names = match *line.split_whitespace().collect::<Vec<_>>() {
+            _ if is_adblock && line.starts_with(['!', '[']) => Vec::new(),
+            [] => Vec::new(),
+            [name] => {
+                vec![name.strip_prefix("||").and_then(|it| it.strip_suffix('^')).unwrap_or(name)]
+            }
+            [address, ref names @ ..] if is_sink(address) => {
+                names.iter().copied().filter(|name| !is_own_machine(name)).collect()
+            }
+            _ if line.contains(NO_BREAK) => return Err(Broken::at(number, HAS_NO_BREAK)),
+            _ => {
+                return Err(Broken::at(
+                    number,
+                    "write one entity a line, and start a comment with #",
+                ));
+            }
+        };
+        for entity in names {
             Row { entity, ..Row::default() }.add_to(&mut entries, list, || number)?;
         }
     }
     Ok(entries)
+}
+
+/// An address that leads nowhere. A name with any other is being reached, and not blocked.
+fn is_sink(address: &str) -> bool {
+    ["0.0.0.0", "127.0.0.1", "::", "::1", "255.255.255.255"].contains(&address)
+        || (address.contains("::")
+            && ["fe0", "fe8", "ff0"].iter().any(|it| address.starts_with(it)))
+}
+
+/// What every hosts file opens with.
+fn is_own_machine(name: &str) -> bool {
+    ["localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0"].contains(&name)
+        || name.starts_with("ip6-")
+}
+
+/// Keeps a row that bans nothing, so that it is counted and named.
+fn leave_out(entries: &mut Entries, name: &str, why: Malformed) {
+    let name: String = name.chars().take(80).collect();
+    let slot = Slot { kind: Kind::Server, key: format!("{why:?} {name}").into(), family: 0 };
+    entries.insert(slot, Entry::Mistyped(name.into(), why));
 }
 
 /// A rule as a person writes it. Only `entity` is needed.
@@ -150,6 +207,17 @@ impl Row<'_> {
                 broken(format!("the kind {} is not server, user or room", quote(word)))
             })?,
         };
+        // A glob gains nothing from a second star, and lists hide a name's letters with them.
+        if kind == Kind::Server && self.entity.contains("**") && !takedown {
+            leave_out(entries, self.entity, Malformed::Masked);
+            return Ok(());
+        }
+        if self.entity.ends_with(',') {
+            return Err(broken("it has a trailing comma; take that out".to_owned()));
+        }
+        if self.entity.trim().contains(NO_BREAK) {
+            return Err(broken(HAS_NO_BREAK.to_owned()));
+        }
         let entity = Entity::typed(kind, self.entity);
         let shown = if takedown { "the entity".to_owned() } else { quote(self.entity) };
         let entity = entity.map_err(|why| broken(format!("{shown} {why}")))?;

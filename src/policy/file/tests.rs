@@ -63,6 +63,12 @@ fn a_fault_is_named_with_its_line() {
         (Format::Toml, "servers = [\n\"a.example\",\n\"a b\"]", "line 3: \"a b\" is not a server"),
         (Format::Toml, "\n[[rule]]\nentity = \"a.exa", "line 3: "),
         (Format::Toml, "\nserver = []", "line 2: unknown field `server`"),
+        (Format::Text, "a.example\u{a0}b.example", "line 1: it has a no-break space"),
+        (Format::Toml, "\nservers\u{a0}= []", "line 2: it has a no-break space"),
+        (Format::Text, "a.example,\n", "line 1: it has a trailing comma"),
+        (Format::Json, "{\"deny\": [\"a.example\",]}", "line 1: not valid JSON (trailing comma"),
+        (Format::Json, "```json\n[]\n```", "line 1: that is a Markdown fence"),
+        (Format::Text, "192.0.2.1 a.example", "line 1: write one entity a line"),
         (Format::Csv, "a.example,spam\n", "line 1: there is no header"),
         (Format::Csv, "server,a.example\nserver,b.example\n", "line 1: there is no header"),
         (Format::Csv, "user,server\n@a:b.example,b.example\n", "line 1: both user and server"),
@@ -121,4 +127,30 @@ proptest! {
             prop_assert!(record.unwrap().iter().all(|cell| !cell.starts_with(['=', '+', '-', '@'])));
         }
     }
+}
+
+#[test]
+fn published_forms_ban_what_they_mean_and_name_what_is_left_out() {
+    let event = r#"{"type": "m.policy.rule.server", "content": {"entity": "a.example", "recommendation": "m.ban"}}"#;
+    let fediverse = "#domain,#severity,#public_comment\na.example,Suspend,rude\nb.example,silence,\nc.example,noop,\nd*.ex*e,suspend,null\n";
+    for (format, text, left_out) in [
+        (Format::Text, "[Adblock Plus 2.0]\n! Title: bans\n||a.example^\n", &[][..]),
+        (Format::Text, "127.0.0.1 localhost\nff02::1 ip6-allnodes\n0.0.0.0 a.example # May", &[]),
+        (Format::Text, "a.example\nbar***.*et", &["bar***.*et"]),
+        (Format::Csv, "\"a.example\"\n", &[]),
+        (Format::Csv, fediverse, &["d*.ex*e", "b.example", "c.example"]),
+        (Format::Json, event, &[]),
+        (Format::Json, r#"{"allow": ["*", "b.example"], "deny": ["a.example"]}"#, &["b.example"]),
+    ] {
+        let entries = parse(&ListId::default(), format, text.as_bytes()).unwrap();
+        let named = entries
+            .values()
+            .filter_map(|it| if let Entry::Mistyped(name, _) = it { Some(&**name) } else { None });
+        assert_eq!(
+            (names(format, text), Vec::from_iter(named)),
+            (vec!["a.example".to_owned()], left_out.to_vec()),
+            "{text}"
+        );
+    }
+    assert_eq!(&*rules(Format::Csv, fediverse)[0].reason, "rude");
 }

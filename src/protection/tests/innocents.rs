@@ -13,7 +13,7 @@ const SECOND: Duration = Duration::from_secs(1);
 struct Room {
     scene: Scene,
     protections: Protections,
-    options: [Options; 9],
+    options: [Options; 12],
     raid: Option<Raid>,
 }
 

@@ -10,6 +10,7 @@ const REDACT: Option<Action> = Some(Action::Redact);
 const USER: &str = "@u:a.example";
 
 struct Bench {
+    scene: Scene,
     protection: Box<dyn Protection>,
     options: Options,
     room: OwnedRoomId,
@@ -28,6 +29,7 @@ impl Bench {
             &Sources { world: &scene.world, enabled: &[], configured: &[] },
         );
         Self {
+            scene,
             protection: (declaration.make)(),
             options,
             room: room_id("a"),
@@ -38,7 +40,13 @@ impl Bench {
 
     fn verdict(&mut self, event: &Event) -> Option<Verdict> {
         self.protection.judge(
-            &Seen { room: &self.room, event, now: self.now, joined: self.joined },
+            &Seen {
+                room: &self.room,
+                event,
+                now: self.now,
+                joined: self.joined,
+                names: &self.scene.room().names,
+            },
             &self.options,
         )
     }
@@ -298,3 +306,72 @@ fn dangerous_patterns_are_refused() {
 }
 
 mod innocents;
+
+#[test]
+fn a_list_of_members_names_counts_as_mentions_and_talk_about_them_does_not() {
+    let mut bench = Bench::new("mentions", json!({"max_mentions": 3}));
+    for (n, name) in ["Ann Lee", "Bob", "Carol", "Dave", "the", "and"].iter().enumerate() {
+        let user = format!("@m{n}:a.example");
+        bench.scene.membership(&user, &user, json!({"membership": "join", "displayname": name}));
+    }
+    assert_eq!(bench.say("ann lee, Bob Carol DAVE buy pills"), REDACT);
+    assert_eq!(bench.say("Bob and Carol told Dave that the build is broken again this week"), None);
+    assert_eq!(bench.say("Bob Bob Bob Bob Bob"), None);
+    assert_eq!(bench.send(json!({"body": "Ann Lee Bob Carol Dave", "m.mentions": {}})), None);
+}
+
+#[test]
+fn links_go_by_their_real_domain() {
+    let mut bench =
+        Bench::new("links", json!({"allowed": ["good.example"], "denied": ["bad.good.example"]}));
+    for fine in [
+        "https://docs.good.example/a",
+        "see main.rs",
+        "#room:www.evil.example",
+        "https://matrix.to/#/@a:b.example",
+    ] {
+        assert_eq!(bench.say(fine), None, "{fine}");
+    }
+    for caught in [
+        "https://good.example@evil.example",
+        "(www.evil.example)",
+        "HTTP://good.example.evil.example",
+        "bad.good.example/x",
+    ] {
+        assert_eq!(bench.say(caught), REDACT, "{caught}");
+    }
+    assert_eq!(bench.send(json!({"body": "x", "formatted_body": "<a href='https://evil.example'>good.example</a>"})), REDACT);
+    bench.joined = NOW.minus(2 * DAY);
+    assert_eq!(bench.say("https://evil.example"), None);
+    let mut bench = Bench::new("links", json!({"denied": ["evil.example"]}));
+    assert_eq!([bench.say("https://other.example"), bench.say("evil.example")], [None, REDACT]);
+}
+
+#[test]
+fn length_counts_characters_and_lines() {
+    let mut bench = Bench::new("length", json!({"max_characters": 10, "max_lines": 2}));
+    let texts = ["éééééééééé", "a\nb", "12345678901", "a\nb\nc"];
+    assert_eq!(texts.map(|text| bench.say(text)), [None, None, REDACT, REDACT]);
+}
+
+#[test]
+fn only_different_trusted_reporters_count() {
+    let trusted = ["@a:a.example", "@b:a.example", "@c:a.example"];
+    let mut bench = Bench::new("trusted-reporters", json!({"reporters": trusted, "ban_at": 3}));
+    let event = event(USER, kind::MESSAGE, json!({"body": "x"}));
+    let seen =
+        Seen { room: &bench.room, event: &event, now: NOW, joined: NOW, names: &Names::default() };
+    let actions = ["@x:a.example", trusted[0], trusted[0], trusted[1], trusted[2]].map(|by| {
+        bench.protection.reported(&seen, by.try_into().unwrap(), &bench.options).map(|it| it.action)
+    });
+    assert_eq!(actions, [None, None, None, REDACT, BAN]);
+}
+
+#[test]
+fn words_match_inside_others_only_if_set_to_and_the_sample_shows_the_place() {
+    assert_eq!(Bench::new("words", json!({"words": ["casino"]})).say("casinos"), None);
+    let mut bench = Bench::new("words", json!({"words": ["casino"], "match": "anywhere"}));
+    let body = format!("{} best casinos", "é".repeat(500));
+    let sample = bench.verdict(&event(USER, kind::MESSAGE, json!({"body": body}))).unwrap().sample;
+    assert!(sample.starts_with('…') && sample.ends_with("best casinos"), "{sample}");
+}

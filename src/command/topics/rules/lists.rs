@@ -1,5 +1,7 @@
 //! Which lists are watched, and what is in them.
 
+use std::sync::Arc;
+
 use ruma::RoomId;
 use serde_json::json;
 
@@ -7,14 +9,16 @@ use super::orders::writable;
 use crate::command::call::{Call, room_ref, wrong};
 use crate::command::declare::{Command, command};
 use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
-use crate::engine::coverage;
+use crate::engine::act::JoinError;
+use crate::engine::coverage::{self, CoverError};
 use crate::engine::enforce::budgets;
 use crate::engine::intake::{lists, load};
 use crate::matrix::Write;
 use crate::plan::preview::{Preview, Source};
 use crate::plan::sanction::Promotion;
-use crate::policy::{Entry, Kind, ListId};
+use crate::policy::{Entry, Kind, ListId, Rule};
 use crate::render::{self, Line, Message, count, say};
+use crate::settings::Knock;
 use crate::settings::mjolnir::WATCHED_LISTS;
 use crate::values::event::kind;
 use crate::values::reference::RoomRef;
@@ -24,7 +28,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "watch",
         "<list> [--report-only] [--shown <code>]",
-        "Follows a ban list. Asks first if that would remove or redact anyone. Its confirmation uses `--shown`, to cover no more than it showed.",
+        "Follows a ban list, and knocks if it cannot join. Asks first if that would remove or redact anyone. Its confirmation uses `--shown`, to cover no more than it showed.",
         watch,
         "lists subscribe"
     ),
@@ -36,6 +40,13 @@ pub const COMMANDS: &[Command] = &[
         "lists unsubscribe"
     ),
     command!("rules", "[list]", "Lists the watched lists, or one list's rules.", rules, "lists"),
+    command!(
+        "rules search",
+        "<text…>",
+        "Finds the rules whose entity or reason holds a text.",
+        search,
+        "search"
+    ),
     command!(
         "list create",
         "<shortcode> [alias]",
@@ -105,9 +116,59 @@ async fn watch(mut call: Call) -> Outcome {
     watch_next(&mut call).await
 }
 
+/// `None` if the bot got in, or a knock is of no use.
+async fn knock_if_closed(call: &Call, word: &str) -> Result<Option<Line>, Refusal> {
+    let (bot, room) = (&call.bot, room_ref(word)?);
+    call.working(say!("Joining `{}`.", room.to_string()));
+    let refusal = match coverage::join_list(&bot.coverage, &room).await {
+        Err(CoverError::Join(JoinError::Homeserver(cause))) if cause.has_status(403) => cause,
+        joined => return Ok(joined.map(|_| None)?),
+    };
+    let (id, reference) = bot.api().resolve(&room).await?;
+    let flag = call.flag("report-only").map(|_| "--report-only".to_owned());
+    let command = ["watch".to_owned(), reference.link()].into_iter().chain(flag).collect();
+    let knock = Knock { by: call.sender.clone(), message: call.message.clone(), command };
+    // Saved first, as the invitation may come before the answer to the knock.
+    bot.settings.change(|settings| drop(settings.knocks.insert(id.clone(), knock))).await?;
+    if bot.act.writer.call(Write::Knock(reference)).await.is_ok() {
+        return Ok(Some(say!(
+            "`{}` is not open, so the bot has knocked. It is not watching yet, and goes on when it is let in.",
+            word
+        )));
+    }
+    Err(failed(say!(
+        "The bot can neither join nor knock: {}. Have {} invited to the list, and it goes on from there.",
+        refusal.to_string(),
+        bot.me
+    )))
+}
+
+async fn search(mut call: Call) -> Outcome {
+    let (text, world) = (call.rest().join(" ").to_lowercase(), call.bot.world());
+    let rules = world.policy.lists().values().flat_map(|list| list.in_force());
+    let holds_it = |rule: &&Arc<Rule>| {
+        let is_in_name =
+            !rule.entity.is_hashed() && rule.entity.text().to_lowercase().contains(&text);
+        (is_in_name || rule.reason.to_lowercase().contains(&text))
+            && !world.is_secret(&rule.entity)
+            && !rule.takedown
+    };
+    let found: Vec<_> = rules.filter(holds_it).collect();
+    let line = |rule: &&Arc<Rule>| {
+        say!("{}: {}", call.show_list(&rule.list), render::explain::rule_in_short(&world, rule))
+    };
+    done(
+        Message::from(say!("{} with `{}`.", count(found.len(), "rule"), text))
+            .list_of(found.iter().take(30).map(line), found.len()),
+    )
+}
+
 /// Watches the list in the call's next word.
 pub async fn watch_next(call: &mut Call) -> Outcome {
     let word = call.word();
+    if let Some(knocked) = knock_if_closed(call, &word).await? {
+        return done(knocked);
+    }
     let (list, reference, size, preview) = preview_list(call, &word).await?;
     let (bot, report_only) = (&call.bot, call.flag("report-only").is_some());
     let Some(id) = list.room() else { return Err(call.no_such_list(&word)) };
@@ -163,6 +224,12 @@ async fn unwatch(mut call: Call) -> Outcome {
     if bot.settings.forget_unresolved(&word).await? {
         return done(say!("Removed `{}`.", word));
     }
+    let knocked =
+        call.room(&word).await.ok().filter(|id| bot.world().settings.knocks.contains_key(id));
+    if let Some(id) = knocked {
+        bot.settings.change(|settings| drop(settings.knocks.remove(&id))).await?;
+        return done(say!("The bot no longer waits to be let in to `{}`.", word));
+    }
     let list = call.list(&word).await?;
     let name = call.show_list(&list);
     if list.path().is_some() {
@@ -195,6 +262,7 @@ async fn rules(mut call: Call) -> Outcome {
     done(
         Message::from(heading)
             .list_of(shown, rules.len())
+            .lines(render::status::not_applied(&world, Some(&id)))
             .lines((rules.len() > 100).then(|| say!("`!svalinn export` attaches them all."))),
     )
 }

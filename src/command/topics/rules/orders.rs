@@ -2,13 +2,25 @@
 
 use crate::command::call::{Call, wrong};
 use crate::command::parse::ban_order::{Reading, Unreadable, Word, is_entity, readings};
+use crate::command::parse::words::span_among;
 use crate::command::reply::{Refusal, Reply, failed};
 use crate::engine::desk::Choice;
 use crate::plan::preview::{Preview, Source};
-use crate::policy::{Entry, Kind, ListId, Rule};
+use crate::policy::{Entity, Entry, Kind, ListId, Rule};
 use crate::render::{Line, say};
 use crate::values::suggest::closest;
-use crate::values::time::parse_span;
+
+const MAX_ENTITIES: usize = 100;
+
+/// What a reading names, each once.
+pub async fn entities(call: &Call, reading: &Reading) -> Result<Vec<Entity>, Refusal> {
+    let mut found = Vec::new();
+    for word in &reading.entities {
+        let entity = call.entity(word, reading.kind).await?;
+        found.extend((!found.contains(&entity)).then_some(entity));
+    }
+    Ok(found)
+}
 
 /// The one reading of the words, or the question to ask.
 pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>, Refusal> {
@@ -16,8 +28,10 @@ pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>,
     let (given_list, given_reason) =
         (call.flag("list").map(str::to_owned), call.flag("reason").map(str::to_owned));
     let mut words = Vec::new();
-    for (place, text) in call.rest().into_iter().enumerate() {
-        let may_be_list = place < 3 && given_list.is_none() && given_reason.is_none();
+    for text in call.rest() {
+        // A list stands among the first few words, or just after the entities.
+        let place = words.iter().filter(|word: &&Word| !is_entity(&word.text)).count();
+        let may_be_list = place < 2 && given_list.is_none() && given_reason.is_none();
         let list = if may_be_list { call.find_list(&text).await? } else { None };
         let world = call.bot.world();
         let is_near = |id: &&ListId| {
@@ -34,22 +48,26 @@ pub async fn read(call: &mut Call, verb: &str) -> Result<Result<Reading, Reply>,
             wrong(say!("`{}` is not a user ID, server name, room or glob.", word))
         }
     })?;
+    let most = found.iter().map(|reading| reading.entities.len()).max().unwrap_or(0);
     for reading in &mut found {
         if let Some(list) = &given_list {
             reading.list = Some(call.list(list).await?);
         }
+        if given_reason.is_some() && !reading.reason.is_empty() && reading.entities.len() == most {
+            return Err(wrong(say!(
+                "`{}` is no entity, and `--reason` gives the reason already.",
+                reading.reason
+            )));
+        }
+    }
+    // With the reason given apart, every word is an entity.
+    found.retain(|reading| given_reason.is_none() || reading.reason.is_empty());
+    for reading in &mut found {
         reading.reason = given_reason.clone().unwrap_or(std::mem::take(&mut reading.reason));
     }
-    let is_name = |word: &str| is_entity(word) && !word.contains('/');
-    if given_reason.is_none() && found.iter().all(|reading| reading.reason.split(' ').all(is_name))
-    {
-        let advice = say!(
-            "A command takes one entity. Put a `!svalinn {}` for each on a line of its own.",
-            call.name
-        );
-        let as_reason = (call.name == "ban")
-            .then(|| say!("If the rest is the reason, give it with `--reason`."));
-        return Err(wrong(advice.then(as_reason.unwrap_or_default())));
+    found.retain(|reading| reading.entities.len() <= MAX_ENTITIES);
+    if found.is_empty() {
+        return Err(wrong(say!("A command takes {} entities at most.", MAX_ENTITIES)));
     }
     if found.len() == 1 {
         return Ok(Ok(found.remove(0)));
@@ -67,14 +85,18 @@ pub fn spelled_out(call: &Call, verb: &str, reading: &Reading) -> Vec<String> {
     let mut flags = call.arguments.flags.clone();
     flags.extend(reading.kind.map(|kind| (kind.name(), String::new())));
     flags.extend(reading.list.as_ref().map(|list| ("list", list.to_string())));
-    flags.extend((verb == "ban").then(|| ("reason", reading.reason.clone())));
+    flags.insert("reason", reading.reason.clone());
     let flags = flags.into_iter().map(|(name, value)| format!("--{name}={value}"));
-    verb.split(' ').map(str::to_owned).chain([reading.entity.clone()]).chain(flags).collect()
+    verb.split(' ').map(str::to_owned).chain(reading.entities.clone()).chain(flags).collect()
 }
 
 pub fn ask_which(call: &Call, verb: &str, question: Line, readings: &[Reading]) -> Reply {
     let choice = |(index, reading): (usize, &Reading)| {
-        let entity = if call.flag("takedown").is_some() { "it" } else { &reading.entity };
+        let entity = if call.flag("takedown").is_some() {
+            format!("the first {}", reading.entities.len())
+        } else {
+            reading.entities.join(" and ")
+        };
         let list = reading
             .list
             .as_ref()
@@ -94,16 +116,31 @@ pub fn ask_which(call: &Call, verb: &str, question: Line, readings: &[Reading]) 
     )
 }
 
-/// Asks if the reason is a length of time, or ends in "for" and one.
+/// Asks if the reason starts or ends with a length of time, or holds "for" and one.
 pub fn ask_how_long(call: &Call, reading: &Reading) -> Option<Reply> {
     let words: Vec<&str> = reading.reason.split(' ').collect();
-    let (reason, time) = match words.as_slice() {
-        [time] => (&[][..], *time),
-        [reason @ .., "for", time] => (reason, *time),
-        _ => return None,
+    let (time, place) =
+        span_among(&words).filter(|_| call.flag("for").or(call.flag("reason")).is_none())?;
+    let mut rest = [&words[..place.start], &words[place.end..]].concat();
+    // The list may have stood behind the time.
+    let is_named = |id: &ListId| {
+        call.bot
+            .world()
+            .shortcode(id)
+            .is_some_and(|code| rest.first().is_some_and(|word| word.eq_ignore_ascii_case(&code)))
     };
-    parse_span(time).filter(|_| call.flag("for").or(call.flag("reason")).is_none())?;
-    let timed = spelled_out(call, "ban", &Reading { reason: reason.join(" "), ..reading.clone() });
+    let named = call
+        .bot
+        .world()
+        .policy
+        .lists()
+        .keys()
+        .find(|id| reading.list.is_none() && is_named(id))
+        .cloned();
+    rest.drain(..usize::from(named.is_some()));
+    let list = named.or(reading.list.clone());
+    let timed =
+        spelled_out(call, "ban", &Reading { reason: rest.join(" "), list, ..reading.clone() });
     let choices = vec![
         Choice::numbered(
             0,
@@ -121,7 +158,7 @@ pub fn ask_how_long(call: &Call, reading: &Reading) -> Option<Reply> {
 
 /// A redaction cannot be undone, so whoever bans should know of it.
 pub fn redaction_warning(call: &Call, rule: &Rule) -> Option<Line> {
-    let by_reason = !rule.takedown && call.bot.world().policy.redacts(rule);
+    let by_reason = !rule.takedown && !rule.redact && call.bot.world().policy.redacts(rule);
     by_reason.then(|| say!("For that reason, their messages are redacted too (`redact_reasons`)."))
 }
 

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use ruma::{OwnedUserId, UserId};
 
-use super::{Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, is_edit};
+use crate::protection::{
+    Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, is_edit,
+};
 use crate::values::event::kind;
 use crate::values::recent::{Recent, Window};
 use crate::values::time::{MINUTE, Timestamp};
@@ -76,7 +78,7 @@ impl Protection for Flood {
         };
         sent.exceeds(post, seen.now, MINUTE, most).then(|| {
             let offences = sent.items().flat_map(|post| post.events.clone()).collect();
-            Verdict { action: options.action(), offences }
+            Verdict { offences, ..seen.verdict(options.action()) }
         })
     }
 }

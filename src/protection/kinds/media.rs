@@ -1,6 +1,6 @@
 //! Kinds of media that a room does not want.
 
-use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
+use crate::protection::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
 use crate::values::event::kind;
 
 const TYPES: [&str; 7] = ["image", "video", "audio", "voice", "file", "location", "sticker"];

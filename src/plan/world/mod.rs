@@ -1,5 +1,9 @@
 //! Everything that the planner knows.
 
+mod authority;
+mod exemptions;
+mod secrets;
+
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,13 +16,15 @@ use super::budget::Budgets;
 use super::guard::{self, Hold};
 use super::{Draft, Ledger};
 use crate::policy::glob::Reasons;
-use crate::policy::{Entity, Kind, ListId, Matcher, Policy, Rule, Slot};
-use crate::room::{Ability, Room};
+use crate::policy::{Entity, Kind, List, ListId, Matcher, Policy, Rule, Slot, sha256};
+use crate::room::{Ability, Label, Room};
 use crate::settings::{Settings, Subject, Vetting};
 use crate::values::host::Host;
 use crate::values::map::{HashMap, HashSet};
 use crate::values::recent::Recent;
 use crate::values::time::{DAY, Timestamp};
+
+pub use authority::MODERATOR_LEVEL;
 
 /// The parts of the config that the planner needs.
 #[derive(Clone, Debug)]
@@ -53,6 +59,8 @@ pub struct World {
     pub management: Option<OwnedRoomId>,
     /// The rooms that the bot is in and has read.
     pub rooms: HashMap<OwnedRoomId, Room>,
+    /// Outlast the bot's stay in a room.
+    pub labels: HashMap<OwnedRoomId, Label>,
     pub protected: BTreeSet<OwnedRoomId>,
     pub policy: Policy,
     pub settings: Settings,
@@ -85,9 +93,10 @@ pub struct World {
 impl World {
     pub fn new(me: OwnedUserId, limits: Limits) -> Self {
         Self {
+            policy: Policy::new(&me, limits.redact_reasons.clone()),
             me,
-            policy: Policy::new(limits.redact_reasons.clone()),
             limits,
+            labels: HashMap::default(),
             inherited: BTreeSet::new(),
             budgets: Budgets::default(),
             vetting: None,
@@ -124,13 +133,32 @@ impl World {
     pub fn review(&mut self, now: Timestamp) {
         self.set_clock(now);
         self.review_moderators();
-        self.exemptions = self.settings.exemptions.keys().collect();
+        self.review_exemptions();
         self.seen = self.protected_rooms().flat_map(|room| room.members.hosts()).cloned().collect();
-        let rules = Kind::ALL.into_iter().flat_map(|kind| self.policy.rules(kind));
-        let entities: Vec<Entity> = rules.map(|rule| rule.entity.clone()).collect();
+        let entities = self.entities_of_note();
         self.review_holds(&entities);
         self.charge_all(&entities);
         self.forget_cache();
+    }
+
+    /// All that a guard or budget could stop. Where rules outnumber people, most name nobody here.
+    fn entities_of_note(&self) -> Vec<Entity> {
+        let people = || {
+            let members = self.protected_rooms().flat_map(|room| room.members.iter());
+            members.map(|(user, _)| user).chain(&self.moderators).chain([&self.me])
+        };
+        let rules: usize = self.policy.lists().values().map(List::len).sum();
+        let names: Option<HashSet<String>> = people().nth(rules / 4).is_none().then(|| {
+            let forms = |user: &OwnedUserId| {
+                [user.to_string(), user.as_str().to_ascii_lowercase(), Host::of(user).to_string()]
+            };
+            people().flat_map(forms).flat_map(|name| [sha256(&name), name]).collect()
+        });
+        let is_of_note = |entity: &&Entity| {
+            entity.is_glob() || names.as_ref().is_none_or(|names| names.contains(&**entity.text()))
+        };
+        let rules = Kind::ALL.into_iter().flat_map(|kind| self.policy.rules(kind));
+        rules.map(|rule| &rule.entity).filter(is_of_note).cloned().collect()
     }
 
     /// Returns whether they changed.
@@ -187,6 +215,22 @@ impl World {
         self.rooms.get(id).filter(|_| self.protected.contains(id))
     }
 
+    /// What people call a room, even one that the bot has lost.
+    pub fn name_of(&self, id: &RoomId) -> Option<&str> {
+        match self.rooms.get(id) {
+            Some(room) => room.title(),
+            None => self.labels.get(id)?.name.as_deref(),
+        }
+    }
+
+    /// The protected rooms with this name, in any letter case.
+    pub fn rooms_named(&self, name: &str) -> Vec<&OwnedRoomId> {
+        let name = name.to_lowercase();
+        let is_it =
+            |id: &&OwnedRoomId| self.name_of(id).is_some_and(|it| it.to_lowercase() == name);
+        self.protected.iter().filter(is_it).collect()
+    }
+
     pub fn moderators(&self) -> &BTreeSet<OwnedUserId> {
         &self.moderators
     }
@@ -239,11 +283,6 @@ impl World {
         any.then(|| self.settings.decided(&Subject::Rule(entity.clone())))?
     }
 
-    /// The exemption that covers a name, if any.
-    pub fn exemption(&self, kind: Kind, name: &str) -> Option<&Entity> {
-        self.exemptions.matching(kind, name).first().copied()
-    }
-
     pub fn manages_acl(&self, room: &RoomId) -> bool {
         self.limits.server_acls && self.settings.room(room).acl
     }
@@ -290,6 +329,17 @@ impl World {
     pub fn bans_room(&self, name: &str) -> bool {
         self.policy.matching(Kind::Room, name).any(|rule| self.is_in_effect(rule))
             && self.exemption(Kind::Room, name).is_none()
+    }
+
+    /// Whether a rule in effect anywhere bans a user or their server, and no budget spares them.
+    pub fn bans_user(&self, user: &UserId) -> bool {
+        let host = Host::name_of(user);
+        let is_spared =
+            |rule: &Rule| self.is_foreign(rule) && self.budgets.spares(&rule.list, user);
+        [(Kind::User, user.as_str()), (Kind::Server, &*host)].into_iter().any(|(kind, name)| {
+            self.policy.matching(kind, name).any(|rule| self.is_in_effect(rule) && !is_spared(rule))
+                && self.exemption(kind, name).is_none()
+        })
     }
 
     /// Whether a list that applies here has never been read. Then nothing may be lifted.

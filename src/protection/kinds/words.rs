@@ -1,14 +1,20 @@
 //! Forbidden words and patterns.
 
-use super::options::Shape;
-use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
+use crate::protection::options::Shape;
+use crate::protection::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, text};
 
 pub static DECLARATION: Declaration = Declaration {
     name: "words",
     about: "Words or regular expressions in messages, edits, captions and display names.",
     stored: &[("WordList", ""), ("WordListProtection", "")],
     settings: &[
-        Setting::words("words", &[], "", "whole words or quoted phrases, in any letter case"),
+        Setting::words("words", &[], "", "words or quoted phrases, in any letter case"),
+        Setting::words(
+            "match",
+            &["whole", "anywhere"],
+            "whole",
+            "`whole` words only, or `anywhere`, so that casino catches casinos",
+        ),
         Setting {
             shape: Shape::Patterns,
             ..Setting::words("patterns", &[], "", "regular expressions")
@@ -42,8 +48,10 @@ impl Protection for Words {
             ]
         });
         let mut texts = texts.chain(name).filter(|text| !text.is_empty());
-        texts
-            .any(|text| options.finds_in(&text::normalise(&text)))
-            .then(|| seen.verdict(options.action()))
+        let sample = texts.find_map(|text| {
+            let text = text::normalise(&text);
+            Some(text::sample(&text, options.find_in(&text)?))
+        })?;
+        Some(Verdict { sample, ..seen.verdict(options.action()) })
     }
 }

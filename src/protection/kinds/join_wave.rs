@@ -2,7 +2,7 @@
 
 use ruma::OwnedRoomId;
 
-use super::{
+use crate::protection::{
     Action, Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span,
 };
 use crate::values::recent::{Recent, Window};
@@ -42,6 +42,7 @@ impl Protection for JoinWave {
                 action: Action::Lockdown(span(options.number("lockdown_minutes").max(1))),
                 // The count starts again, or the first join after the lockdown would start another.
                 offences: std::mem::take(joins).items().cloned().collect(),
+                sample: String::new(),
             }
         })
     }

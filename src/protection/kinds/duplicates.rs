@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ruma::{OwnedUserId, UserId};
 
-use super::{
+use crate::protection::{
     Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
 };
 use crate::values::digest::Digest;
@@ -72,7 +72,7 @@ impl Protection for Duplicates {
         } else {
             return None;
         };
-        Some(Verdict { action: options.action(), offences })
+        Some(Verdict { offences, ..seen.verdict(options.action()) })
     }
 
     fn forgive(&mut self, user: &UserId) {

@@ -2,8 +2,9 @@
 
 use ruma::{OwnedRoomId, OwnedUserId};
 
-use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, media, text};
-use crate::values::event::{Object, kind};
+use super::{links, media};
+use crate::protection::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
+use crate::values::event::kind;
 use crate::values::recent::Recent;
 
 pub static DECLARATION: Declaration = Declaration {
@@ -31,19 +32,6 @@ pub static DECLARATION: Declaration = Declaration {
 #[derive(Default)]
 struct FirstMessage(Recent<(OwnedRoomId, OwnedUserId), ()>);
 
-fn has_link(content: &Object) -> bool {
-    let written = text::normalise(&format!("{} {}", text::body(content), text::html(content)));
-    // A pill names a user or a room, whose server may be called anything.
-    let is_link = |word: &str| {
-        let word = word.replace("https://matrix.to/#/", "#");
-        let is_name = word.starts_with(['@', '#', '!']) && word.contains([':', '%']);
-        word.contains("http://")
-            || word.contains("https://")
-            || (!is_name && text::has_word(&word, "www."))
-    };
-    written.split([' ', '"', '\'', '<', '>', '(', ')', '[', ']']).any(is_link)
-}
-
 impl Protection for FirstMessage {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict> {
         let key = (seen.room.to_owned(), seen.event.sender.clone());
@@ -56,7 +44,7 @@ impl Protection for FirstMessage {
         let spoke = !contents.is_empty() || seen.event.kind == kind::ENCRYPTED;
         spoke.then(|| self.0.remove(&key))??;
         let is = |wanted: &String| match wanted.as_str() {
-            "link" => contents.iter().any(has_link),
+            "link" => contents.iter().flat_map(links::found_in).any(|link| link.is_marked),
             _ => media::types(seen).iter().any(|found| ["image", "video"].contains(found)),
         };
         options.list("types").iter().any(is).then(|| seen.verdict(options.action()))

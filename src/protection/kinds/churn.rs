@@ -2,7 +2,9 @@
 
 use ruma::{OwnedRoomId, OwnedUserId, UserId};
 
-use super::{Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span};
+use crate::protection::{
+    Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span,
+};
 use crate::values::recent::{Recent, Window};
 
 pub static DECLARATION: Declaration = Declaration {

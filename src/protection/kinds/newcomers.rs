@@ -1,8 +1,8 @@
 //! New members from servers that are being abused.
 
-use super::options::Shape;
-use super::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
 use crate::policy::{Entity, Kind};
+use crate::protection::options::Shape;
+use crate::protection::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
 use crate::values::host::Host;
 
 pub static DECLARATION: Declaration = Declaration {

@@ -4,16 +4,17 @@ use std::collections::BTreeSet;
 
 use ruma::{OwnedEventId, OwnedUserId, UserId};
 
-use super::{
+use crate::protection::{
     Action, Declaration, Options, Protection, Regulars, Seen, Setting, Verdict, span, text,
 };
+use crate::room::Names;
 use crate::values::event::Object;
 use crate::values::recent::{Recent, Window};
 use crate::values::reference::Reference;
 
 pub static DECLARATION: Declaration = Declaration {
     name: "mentions",
-    about: "Messages that mention too many people are redacted, and a repeat is punished.",
+    about: "Messages that mention too many people, or are mostly members' names, are redacted, and a repeat is punished.",
     stored: &[("MentionSpam", ""), ("MentionLimitProtection", "max_mentions=3")],
     settings: &[
         Setting::number("max_mentions", "10", "the most that one message may have")
@@ -31,7 +32,7 @@ pub static DECLARATION: Declaration = Declaration {
 struct Mentions(Recent<OwnedUserId, Window<OwnedEventId>>);
 
 /// Each user counts once, however they are mentioned.
-fn count(content: &Object, room_counts_as: usize) -> usize {
+fn count(content: &Object, names: &Names, room_counts_as: usize) -> usize {
     let declared = content.object("m.mentions");
     let mut users: BTreeSet<OwnedUserId> = declared.items("user_ids").into_iter().collect();
     let mut room = declared.get("room") == Some(true);
@@ -43,7 +44,9 @@ fn count(content: &Object, room_counts_as: usize) -> usize {
             users.insert(user);
         }
     }
-    users.len() + if room { room_counts_as } else { 0 }
+    // A name pings its owner only in a message that does not declare whom it mentions.
+    let named = if content.has("m.mentions") { 0 } else { names.listed_in(&text::body(content)) };
+    users.len().max(named) + if room { room_counts_as } else { 0 }
 }
 
 impl Protection for Mentions {
@@ -51,7 +54,7 @@ impl Protection for Mentions {
         let most = seen
             .contents()
             .iter()
-            .map(|content| count(content, options.number("room_counts_as")))
+            .map(|content| count(content, seen.names, options.number("room_counts_as")))
             .max()?;
         (most > options.number("max_mentions")).then(|| {
             let earlier = self.0.entry(seen.event.sender.clone());
