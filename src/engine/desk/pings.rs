@@ -2,11 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use ruma::{OwnedEventId, OwnedUserId};
-use tokio::sync::oneshot;
-
-use super::outbox::Letter;
-use super::state::Desk;
 use crate::values::recent::Window;
 use crate::values::time::{HOUR, Timestamp};
 
