@@ -9,6 +9,7 @@ mod command;
 mod config;
 mod dev;
 mod engine;
+mod listener;
 mod matrix;
 mod news;
 mod plan;
@@ -19,6 +20,7 @@ mod room;
 mod settings;
 mod store;
 mod values;
+mod verdict;
 
 pub use cli::run;
 #[cfg(feature = "probe")]

@@ -12,12 +12,16 @@ use tracing_subscriber::EnvFilter;
 
 use super::Failure;
 use crate::config::{Config, Origin};
-use crate::engine::{self, Monitor, Stop};
+use crate::engine::{self, Monitor, Stop, Outpost};
 use crate::matrix::{Error, LoginError, connect};
 
 use crate::store::Store;
 
 const PANIC_EXIT_CODE: i32 = 70;
+/// A stop gives up on the rooms that it has not stepped out of after this long without progress.
+const STEP_OUT_PATIENCE: Duration = Duration::from_secs(20);
+/// Other servers go on asking until they have heard that the bot has stepped out.
+const LINGER: Duration = Duration::from_secs(2);
 
 pub async fn run(origin: Origin) -> Result<(), Failure> {
     let (mut terminate, mut interrupt) =
@@ -35,13 +39,40 @@ pub async fn run(origin: Origin) -> Result<(), Failure> {
             format!("cannot listen on {address} ({cause}); choose another health_listen")
         })?;
     }
+    let outpost = Arc::new(Outpost::default());
+    if let Some(listener) = &config.listener {
+        crate::listener::start(listener, store.folder(), &outpost)?;
+    }
+    let stop = async {
+        let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+        signalled().await;
+        tokio::select! { () = step_out(&outpost) => {}, () = signalled() => {} }
+    };
     let result = tokio::select! {
-        failure = supervise(&origin, config, &store, &monitor) => Err(failure),
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+        failure = supervise(&origin, config, &store, &monitor, &outpost) => Err(failure),
+        () = stop => Ok(()),
     };
     store.flush().await;
     result.inspect(|()| info!("stopped"))
+}
+
+/// Lets the engine take the policy server out of its rooms, which would otherwise fall silent.
+async fn step_out(outpost: &Outpost) {
+    let mut posts = outpost.posts.subscribe();
+    let at_first = *posts.borrow_and_update();
+    outpost.is_stopping.send_replace(true);
+    if at_first == 0 {
+        // Time enough to note the last refusals.
+        return tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    info!(rooms = at_first, "taking the policy server out of its rooms; another signal cuts that short");
+    while *posts.borrow_and_update() > 0 {
+        if tokio::time::timeout(STEP_OUT_PATIENCE, posts.changed()).await.is_err() {
+            let rooms = *posts.borrow();
+            return error!(rooms, "the policy server is still in some rooms; start the bot again, or run `svalinn policy-server off`");
+        }
+    }
+    tokio::time::sleep(LINGER).await;
 }
 
 fn start_logging(config: &Config) {
@@ -73,8 +104,7 @@ async fn supervise(
     origin: &Origin,
     config: Rc<Config>,
     store: &Rc<Store>,
-    monitor: &Arc<Monitor>,
-) -> Failure {
+    monitor: &Arc<Monitor>, outpost: &Arc<Outpost>) -> Failure {
     let (mut account, mut has_run, mut pause) = (config.account.clone(), false, Duration::ZERO);
     loop {
         let began = std::time::Instant::now();
@@ -82,12 +112,14 @@ async fn supervise(
             match connect(&account, store.folder()).await {
                 Ok(session) => {
                     (has_run, monitor.vitals().failure) = (true, None);
+if let Some(url) = &session.url {
+    outpost.home.get_or_init(|| (session.user.server_name().to_owned(), url.clone()));
+}
                     let engine = engine::run(
                         config.clone(),
                         store.clone(),
                         session,
-                        monitor.clone(),
-                        crate::command::serve,
+                        monitor.clone(), outpost.clone(), crate::command::serve,
                     );
                     let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
                     let may_pass = match &stop {

@@ -6,6 +6,7 @@ mod health;
 mod init;
 mod login;
 mod offline;
+mod policy_server;
 mod terminal;
 
 use std::ffi::OsString;
@@ -66,6 +67,13 @@ enum Action {
         #[arg(long)]
         force: bool,
     },
+    /// Take the policy server out of every room, for a bot that will not start
+    PolicyServer {
+        #[arg(value_parser = ["off"], value_name = "off")]
+        state: String,
+        #[command(flatten)]
+        source: Source,
+    },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -87,6 +95,9 @@ struct Source {
     /// A file that holds the password
     #[arg(long, value_name = "FILE")]
     pantalaimon_password_path: Option<PathBuf>,
+    /// A file that holds the antispam module's secret
+    #[arg(long, value_name = "FILE")]
+    http_antispam_authorization_path: Option<PathBuf>,
 }
 
 impl Source {
@@ -114,6 +125,7 @@ impl Source {
         let secrets = [
             ("access_token", "--access-token-path", self.access_token_path),
             ("password", "--pantalaimon-password-path", self.pantalaimon_password_path),
+("antispam_secret", "--http-antispam-authorization-path", self.http_antispam_authorization_path),
         ];
         let secret_files =
             secrets.into_iter().filter_map(|(key, flag, path)| Some((key, flag, path?))).collect();
@@ -160,7 +172,8 @@ fn perform(action: Action) -> Result<(), Failure> {
         Action::Restore { source, file, force } => {
             block_on(backup::restore(&source.load()?, &file, force))
         }
-        Action::Completions { shell } => {
+        Action::PolicyServer { source, .. } => block_on(policy_server::off(&source.load()?)),
+Action::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "svalinn", &mut script);
             print(&String::from_utf8_lossy(&script))

@@ -9,7 +9,7 @@ use crate::values::suggest::closest;
 const ABSENT: &[(&str, &str)] = &[
     ("add-unban", "exempt"),
     ("alias", "resolve"),
-    ("deactivate", "ban"),
+    
     ("deduplicate", "rules search"),
     ("directory", "rooms"),
     ("hijack", "powerlevel"),
@@ -19,14 +19,13 @@ const ABSENT: &[(&str, &str)] = &[
     ("recover", "doctor"),
     ("redact-event", "redact"),
     ("restart", "sync"),
-    ("rooms block", "ban"),
+    
     ("safe mode", "doctor"),
     ("scan", "rules matching members"),
     ("send-as-bot", "displayname"),
-    ("shutdown", "ban"),
-    ("suspend", "mute"),
+    
     ("synapse", "whois"),
-    ("unsuspend", "unmute"),
+    
 ];
 
 /// How many words a name takes up, if they start with it.

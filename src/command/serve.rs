@@ -207,7 +207,7 @@ async fn answer(
             None => None,
         };
         match earlier {
-            Some(earlier) if !is_question => drop(bot.desk.post(letter.replacing(&earlier))),
+            Some(earlier) if !is_question => drop(bot.desk.post(letter.concluding(&earlier))),
             _ => drop(bot.desk.post(letter.replying_to(target))),
         }
     }
@@ -285,7 +285,7 @@ async fn show_progress(
             }
             Some(first) => {
                 if let Ok(first) = first.await {
-                    let _ = bot.desk.post(letter.replacing(&first)).await;
+                    let _ = bot.desk.post(letter.showing_progress(&first)).await;
                 }
                 // Edits use up the same rate limit as the work.
                 sleep(QUICK).await;

@@ -50,6 +50,13 @@ fn flatten(
     }
 }
 
+fn listening(address: Option<Value>, usual: &str, port: Option<Value>) -> Option<Value> {
+    let address = address.map_or(usual.to_owned(), |address| address.to_string());
+    let address = if address.contains(':') { format!("[{address}]") } else { address };
+    let port = port.map_or("8080".to_owned(), |port| port.to_string());
+    Some(format!("{address}:{port}").into())
+}
+
 /// Also returns the keys that have no counterpart.
 pub fn translate(
     table: BTreeMap<String, Value>,
@@ -93,14 +100,15 @@ pub fn translate(
     let [enabled, address, port] =
         ["enabled", "address", "port"].map(|key| flat.remove(&format!("health.healthz.{key}")));
     if is_on(enabled) == Some(true) {
-        let address = address.map_or("0.0.0.0".to_owned(), |address| address.to_string());
-        let address = if address.contains(':') { format!("[{address}]") } else { address };
-        let port = port.map_or("8080".to_owned(), |port| port.to_string());
-        set(
-            "health_listen",
-            "health.healthz.address and port",
-            Some(format!("{address}:{port}").into()),
-        );
+        set("health_listen", "health.healthz.address and port", listening(address, "0.0.0.0", port));
+    }
+    let is_served = |key: &str| is_on(flat.get(key).cloned()) == Some(true);
+    if is_served("web.enabled") && is_served("web.synapseHTTPAntispam.enabled") {
+        const SECRET: &str = "web.synapseHTTPAntispam.authorization";
+        let [_, _, address, port] = ["enabled", "synapseHTTPAntispam.enabled", "address", "port"]
+            .map(|key| flat.remove(&format!("web.{key}")));
+        set("listen", "web.address and port", listening(address, "localhost", port));
+        set("antispam_secret", SECRET, flat.remove(SECRET));
     }
 
     let extra =

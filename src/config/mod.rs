@@ -85,6 +85,16 @@ pub struct Health {
     pub unhealthy_status: u16,
 }
 
+/// Where homeservers ask for verdicts.
+#[derive(Clone, Debug)]
+pub struct Listener {
+    pub address: SocketAddr,
+    pub policy_server: bool,
+    pub antispam_secret: Option<Secret>,
+    /// `None` for the bot's homeserver.
+    pub key_server: Option<reqwest::Url>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Config {
     pub account: Account,
@@ -108,7 +118,7 @@ pub struct Config {
     pub words: Vec<String>,
     pub words_anywhere: bool,
     pub words_newcomer_minutes: Option<u32>,
-    pub health: Option<Health>,
+    pub health: Option<Health>, pub listener: Option<Listener>,
     pub json_logs: bool,
     pub log_level: String,
     /// Keys and variables that mean nothing here, to be named once.
@@ -151,7 +161,8 @@ impl Config {
             values.parsed("log_level", "error, warn, info, debug or trace", |text| {
                 text.parse::<tracing::Level>().ok().map(|level| level.as_str().to_lowercase())
             })?;
-        Ok(Self {
+        let listener = listener(values)?;
+Ok(Self {
             account: account(values)?,
             management: management(values)?,
             data_dir: values
@@ -178,7 +189,7 @@ impl Config {
                     .list("redact_reasons")?
                     .map(Reasons::new)
                     .unwrap_or_default(),
-                redact_window: values.duration("redact_window", DAY)?,
+                redact_window: values.duration("redact_window", DAY)?, prevents: listener.is_some(),
             },
             timing: Timing {
                 gather_quiet: values.duration("gather_quiet", Duration::from_millis(100))?,
@@ -190,7 +201,7 @@ impl Config {
                 gate_grace: values.duration("gate_grace", 10 * MINUTE)?,
                 report_poll_interval: values.duration("report_poll_interval", seconds(30))?,
             },
-            writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(36),
+            writes_in_flight: values.number("writes_in_flight", 1..=64)?.unwrap_or(16),
             prefixes,
             allow_no_prefix: values.flag("allow_no_prefix", false)?,
 
@@ -200,7 +211,7 @@ impl Config {
             words,
             words_anywhere: values.flag("words_anywhere", false)?,
             words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=MAX_NUMBER)?,
-            health: health(values)?,
+            health: health(values, listener.as_ref())?, listener,
             json_logs: log_format == Some("json"),
             log_level: log_level.unwrap_or_else(|| "info".into()),
             ignored: Vec::new(),
@@ -261,14 +272,42 @@ fn management(values: &Values) -> Result<Management, ConfigError> {
     either.ok_or_else(|| values.missing("management_room, or manager to have one made for you"))
 }
 
-fn health(values: &Values) -> Result<Option<Health>, ConfigError> {
-    let listen =
-        values.parsed("health_listen", "a port, or an address such as 127.0.0.1:8080", |text| {
-            let text = text.replace("localhost", "127.0.0.1");
-            text.parse()
-                .ok()
-                .or_else(|| Some(SocketAddr::from(([127, 0, 0, 1], text.parse().ok()?))))
-        })?;
+fn address(values: &Values, key: &str) -> Result<Option<SocketAddr>, ConfigError> {
+    values.parsed(key, "a port, or an address such as 127.0.0.1:8080", |text| {
+        let text = text.replace("localhost", "127.0.0.1");
+        text.parse().ok().or_else(|| Some(SocketAddr::from(([127, 0, 0, 1], text.parse().ok()?))))
+    })
+}
+
+fn listener(values: &Values) -> Result<Option<Listener>, ConfigError> {
+    let (address, policy_server) = (address(values, "listen")?, values.flag("policy_server", false)?);
+    let antispam_secret = values.secret("antispam_secret")?;
+    if antispam_secret.as_ref().is_some_and(|it| it.0.bytes().any(|byte| !(32..127).contains(&byte))) {
+        return Err(values.wrong("antispam_secret", "one line of ASCII, as it goes into a header"));
+    }
+    let key_server = values.parsed("key_server", "a URL such as http://127.0.0.1:8448", |text| {
+        crate::matrix::address(text).map(|(url, _)| url)
+    })?;
+    if !policy_server && antispam_secret.is_none() {
+        return Ok(None);
+    }
+    let fix = "listen, such as 127.0.0.1:8090, to go with policy_server or antispam_secret";
+    let address = address.ok_or_else(|| values.missing(fix))?;
+    Ok(Some(Listener { address, policy_server, antispam_secret, key_server }))
+}
+
+fn health(values: &Values, listener: Option<&Listener>) -> Result<Option<Health>, ConfigError> {
+    let mut listen = address(values, "health_listen")?;
+    if let Some((health, other)) = listen.as_mut().zip(listener.map(|it| it.address))
+        && health.port() == other.port()
+        && (health.ip() == other.ip() || health.ip().is_unspecified() || other.ip().is_unspecified())
+    {
+        // The image's port for health checks is also Draupnir's for the antispam module.
+        if !values.is_image_default("health_listen") {
+            return Err(values.wrong("health_listen", "another port than listen"));
+        }
+        health.set_port(health.port() ^ 1);
+    }
     let path = values.parsed("health_path", "a path such as /healthz", |text| {
         text.starts_with('/').then(|| text.to_owned())
     })?;

@@ -54,7 +54,7 @@ pub(super) const KEYS: &[&str] = &[
     "words",
     "words_anywhere",
     "words_newcomer_minutes",
-    "health_listen",
+    "listen", "policy_server", "antispam_secret", "antispam_secret_file", "key_server", "health_listen",
     "health_path",
     "healthy_status",
     "unhealthy_status",
@@ -169,6 +169,10 @@ impl Values {
         let fix = closest(key, KEYS.iter().copied())
             .map_or("remove it".to_owned(), |near| format!("did you mean {near}?"));
         Err(ConfigError(format!("{} is not a setting; {fix}", setting.name)))
+    }
+
+    pub fn is_image_default(&self, key: &str) -> bool {
+        self.settings.get(key).is_some_and(|it| it.name.starts_with("SVALINN_DEFAULT_"))
     }
 
     pub fn missing(&self, what: &str) -> ConfigError {

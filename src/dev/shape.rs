@@ -88,9 +88,9 @@ fn arrows() -> BTreeMap<Module, BTreeSet<Module>> {
 fn the_pure_modules_use_no_io_and_no_clock() {
     let impure =
         ["tokio", "std::fs", "std::env", "std::io", "tracing", "::now()", "fastrand", "matrix_sdk"];
-    let layers = ["engine", "matrix", "store", "config", "command", "cli"]
+    let layers = ["engine", "matrix", "store", "config", "command", "cli", "listener"]
         .map(|name| format!("crate::{name}"));
-    let pure = ["acl", "news", "plan", "policy", "protection", "render", "room", "settings"];
+    let pure = ["acl", "news", "plan", "policy", "protection", "render", "room", "settings", "verdict"];
     for (module, text) in sources().iter().filter(|(module, _)| pure.contains(&&*module[0])) {
         let mut names = impure.into_iter().chain(layers.iter().map(String::as_str));
         assert_eq!(names.find(|name| text.contains(name)), None, "in {module:?}");
@@ -111,8 +111,8 @@ fn the_wings_point_one_way() {
     for (from, to) in arrows().iter().flat_map(|(from, all)| all.iter().map(move |to| (from, to))) {
         let is_allowed = match (wing(from), wing(to)) {
             (Some(from), Some(to)) => from == to || from.is_empty() || row(&to) < row(&from),
-            (Some(_), None) => !["command", "cli"].contains(&&*to[0]),
-            (None, Some(_)) => ["command", "cli", "dev", "lib"].contains(&&*from[0]),
+            (Some(_), None) => !["command", "cli", "listener"].contains(&&*to[0]),
+            (None, Some(_)) => ["command", "cli", "listener", "dev", "lib"].contains(&&*from[0]),
             (None, None) => true,
         };
         assert!(is_allowed, "{from:?} names {to:?}");

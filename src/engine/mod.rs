@@ -20,4 +20,4 @@ pub mod view;
 
 pub use root::{Bot, run};
 pub use stop::Stop;
-pub use view::Monitor;
+pub use view::{Monitor, Outpost};

@@ -23,6 +23,7 @@ use crate::config::Config;
 use crate::matrix::Session;
 use crate::plan::Focus;
 use crate::store::Store;
+use super::view::Outpost;
 
 pub type Bot = Rc<Engine>;
 
@@ -55,7 +56,7 @@ pub async fn run(
     config: Rc<Config>,
     store: Rc<Store>,
     session: Session,
-    monitor: Arc<Monitor>,
+    monitor: Arc<Monitor>, outpost: Arc<Outpost>,
     serve: impl AsyncFnOnce(Bot),
 ) -> Result<std::convert::Infallible, Stop> {
     let session = Rc::new(session);
@@ -64,7 +65,7 @@ pub async fn run(
     let management =
         upkeep::enter_management_room(&config, &session.api, &session.user, &writer).await?;
     writer.management.get_or_init(|| management.clone());
-    let (view, pens) = View::new(config, store, monitor, session.clone(), management);
+    let (view, pens) = View::new(config, store, monitor, outpost, session.clone(), management);
     let act = Act::new(&view, writer);
     let desk = Desk::new(&view, &act);
     let settings = Keeper::new(&view, &act, &desk, pens.settings);

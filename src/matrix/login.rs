@@ -221,7 +221,7 @@ impl Attempt<'_> {
         whoami(&api).await?;
         let crypto = Crypto::start(&api, &client, keys, self.file.clone()).await?;
         let mut session = Session::new(api, grant.user, POLL);
-        session.crypto = crypto;
+        (session.crypto, session.url) = (crypto, Some(self.server.url().clone()));
         Ok(session)
     }
 

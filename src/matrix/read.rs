@@ -27,17 +27,7 @@ pub struct Page {
     pub next: Option<String>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct EventReport {
-    pub id: u64,
-    pub received_ts: Timestamp,
-    pub room_id: OwnedRoomId,
-    pub event_id: OwnedEventId,
-    /// Who reported it.
-    pub user_id: OwnedUserId,
-    pub sender: OwnedUserId,
-    pub reason: Option<String>,
-}
+
 
 fn or_none<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
@@ -168,13 +158,5 @@ impl Api {
         }
     }
 
-    /// Synapse's abuse reports, newest first, and the offset of the next page.
-    pub async fn event_reports(&self, from: u64) -> Result<(Vec<EventReport>, Option<u64>), Error> {
-        let query = [("dir", "b"), ("limit", "50"), ("from", &from.to_string())];
-        let reply: Object = self
-            .request(Method::GET, "_synapse/admin/v1/event_reports", &[], &query)
-            .parse()
-            .await?;
-        Ok((reply.items("event_reports"), reply.get("next_token").filter(|next| *next > from)))
-    }
+    
 }

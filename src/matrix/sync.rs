@@ -16,6 +16,8 @@ pub struct Session {
     pub api: Api,
     pub user: ruma::OwnedUserId,
     pub poll: Duration,
+    /// Where the homeserver is, unless it is simulated.
+    pub url: Option<reqwest::Url>,
     pub(super) crypto: Option<Crypto>,
     first_sync: FirstSync,
 }
@@ -55,7 +57,7 @@ fn filter(first: Option<&FirstSync>) -> Value {
 impl Session {
     /// With no encryption, and syncs that are held open for `poll`.
     pub fn new(api: Api, user: ruma::OwnedUserId, poll: Duration) -> Self {
-        Self { api, user, poll, crypto: None, first_sync: FirstSync::default() }
+        Self { api, user, poll, url: None, crypto: None, first_sync: FirstSync::default() }
     }
 
     /// `None` if the device's keys are lost. Everything but encryption still works.

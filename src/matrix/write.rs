@@ -5,29 +5,35 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 use serde_json::{Value, json};
 
 use super::{Error, Session};
+use crate::plan::admin::Order;
 use crate::plan::act::{Act, Deed};
 use crate::policy::Slot;
 use crate::values::digest::Digest;
 use crate::values::event::{Object, kind};
 use crate::values::reference::RoomRef;
 
-/// The two kinds of event that the bot sends as itself.
+/// The kinds of event that the bot sends as itself.
 #[derive(Clone, Copy, Debug)]
 pub enum Speech {
     Message,
     Reaction,
+    /// No client shows it. It only makes other servers ask the room's policy server.
+    Probe,
 }
 
 impl Speech {
     fn event_type(self) -> &'static str {
-        [kind::MESSAGE, kind::REACTION][self as usize]
+        [kind::MESSAGE, kind::REACTION, "svalinn.policy_check"][self as usize]
     }
 }
 
-/// No variant takes an event type, so nothing but an `Act` can harm a member.
+/// No variant takes an event type, so nothing but an `Act` or an `Order` can harm a member.
 #[derive(Clone, Debug)]
 pub enum Write {
     Act(Act),
+    /// With whether the homeserver has the specification's endpoint for it.
+    Admin(Order, bool),
+    Policy { room: OwnedRoomId, content: Object },
     Acl {
         room: OwnedRoomId,
         content: Object,
@@ -96,7 +102,9 @@ impl Write {
                     api.client(Method::PUT, &path, &[]).json(&json!({}))
                 }
             },
-            Self::Acl { room, content } => state(room, kind::ACL, "", content),
+            Self::Admin(order, is_standard) => api.carry_out(order, *is_standard),
+Self::Policy { room, content } => state(room, kind::POLICY, "", content),
+Self::Acl { room, content } => state(room, kind::ACL, "", content),
             Self::Rule { room, slot, content } => {
                 state(room, &slot.event_type(), &slot.key, content)
             }

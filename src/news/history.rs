@@ -32,6 +32,10 @@ pub enum Happening {
     Unexempted,
     LockedDown,
     Unlocked,
+    /// So many events, invitations or joins were refused.
+    Refused(usize),
+    /// What the bot did as a server admin, in words.
+    Admin(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

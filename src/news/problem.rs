@@ -20,6 +20,8 @@ pub enum Problem {
     /// Members of the management room who may be strangers from when it was open.
     Bystanders(Vec<OwnedUserId>),
     Acl(OwnedRoomId, Finding),
+    /// The bot could not step in or out as a room's policy server, and why.
+    PolicyServer(OwnedRoomId, String),
     NotInRoom(OwnedRoomId),
     RoomFailing(OwnedRoomId, String),
     /// With the number of last known rules that stay in force, if it was ever read.
@@ -44,7 +46,8 @@ impl Problem {
             Self::ManagementUpgraded(room, _) => {
                 Self::ManagementUpgraded(room.clone(), String::new())
             }
-            Self::Bystanders(_) => Self::Bystanders(Vec::new()),
+            Self::PolicyServer(room, _) => Self::PolicyServer(room.clone(), String::new()),
+Self::Bystanders(_) => Self::Bystanders(Vec::new()),
             Self::CrossSigning(_) => Self::CrossSigning(String::new()),
             Self::Unresolved(text, _) => Self::Unresolved(text.clone(), String::new()),
             Self::Unfollowed(room, _) => Self::Unfollowed(room.clone(), String::new()),
@@ -60,6 +63,11 @@ impl Problem {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Advice {
     OpenManagement,
+    /// The antispam module has not asked about any event of late.
+    SilentModule { is_set_up: bool, has_wrong_secret: bool },
+    KeyServer(String),
+    /// Rooms have the policy server on, and the config has it off.
+    PolicyServerOff(usize),
     RateLimited(usize, Timestamp),
     Unverified {
         has_recovery: bool,

@@ -5,6 +5,7 @@
 
 mod acls;
 mod acts;
+pub mod admission;
 pub mod budget;
 pub mod explain;
 pub mod gate;
@@ -18,7 +19,7 @@ mod world;
 
 pub use acls::leak;
 use acls::{blocklist, ledger, servers};
-pub use acts::{act, lockdown, redaction, sanction};
+pub use acts::{act, admin, lockdown, redaction, sanction};
 use std::collections::BTreeSet;
 
 pub use guard::{Concern, Hold, Standing};
@@ -28,7 +29,7 @@ pub use ruling::Force;
 use ruma::OwnedUserId;
 pub use servers::{Breakage, Draft, Finding, ServerPlan, first_acl};
 pub use sieve::{Sieve, matching};
-pub use world::{Limits, MODERATOR_LEVEL, World};
+pub use world::{Limits, MODERATOR_LEVEL, Terms, World};
 
 use crate::policy::{Entity, Kind};
 use crate::room::Room;

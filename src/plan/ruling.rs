@@ -77,7 +77,8 @@ pub fn among<'a>(
     let [may_deny, may_redact] = [Ability::Acl, Ability::Redact].map(|it| room.power.can(me, it));
     // A budget is not spent on what cannot happen.
     let is_possible = |force: Force, kind: Kind| match (gone_for, force) {
-        (None, _) if kind == Kind::Server => may_deny,
+        (None, _) if world.limits.prevents => true,
+(None, _) if kind == Kind::Server => may_deny,
         (None, _) => may_ban,
         (Some(_), Force::Remove) => false,
         (Some(gone), Force::RedactRecent) => may_redact && gone < world.limits.redact_window,

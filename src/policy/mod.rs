@@ -103,6 +103,15 @@ impl Policy {
         self.index.values(kind).flatten()
     }
 
+    /// For a copy that only matches names, and keeps no list's slots.
+    pub fn index_as(&mut self, entity: &Entity, rules: Vec<Arc<Rule>>) {
+        match self.index.get_mut(entity) {
+            _ if rules.is_empty() => self.index.remove(entity),
+            Some(known) => *known = rules,
+            None => self.index.insert(entity, rules),
+        }
+    }
+
     pub fn add_list(&mut self, id: ListId, list: List) -> Vec<Change> {
         let mut changes: Vec<Change> = self.lists.get(&id).map_or_else(Vec::new, removal_of);
         changes.extend(list.in_force().map(Change::added));

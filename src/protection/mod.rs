@@ -45,13 +45,16 @@ pub enum Regulars {
     Warned(&'static str),
 }
 
-pub trait Protection {
+pub trait Protection: Send {
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict>;
 
     /// Somebody has reported the event.
     fn reported(&mut self, _seen: &Seen, _by: &UserId, _options: &Options) -> Option<Verdict> {
         None
     }
+
+    /// A user has said something that it may not have been shown.
+    fn spoke(&mut self, _room: &RoomId, _user: &UserId) {}
 
     /// Forgets what it has counted against a user.
     fn forgive(&mut self, _user: &UserId) {}
@@ -85,6 +88,8 @@ pub struct Seen<'a> {
     /// When its sender first joined.
     pub joined: Timestamp,
     pub names: &'a Names,
+    /// See `Sighting::circle`.
+    pub circle: &'a str,
 }
 
 /// Where an event is, who sent it, and the event if it may be redacted.

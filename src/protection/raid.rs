@@ -52,6 +52,8 @@ pub struct Raid {
     pub redactions: usize,
     /// How many of those are done.
     pub redacted: usize,
+    /// Events that were refused before anyone saw them.
+    pub refused: usize,
     pub warnings: usize,
     pub reported: usize,
     /// The limit on removing established members was reached.

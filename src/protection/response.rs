@@ -31,6 +31,8 @@ pub struct Sighting<'a> {
     pub arrived: Timestamp,
     /// It came while the bot was down or cut off.
     pub is_backlog: bool,
+    /// Only events of the same circle count as copies of each other.
+    pub circle: &'a str,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,11 +63,15 @@ impl Protections {
         self.warned.retain(|(other, _), _| other != user);
     }
 
+    pub fn spoke(&mut self, room: &RoomId, user: &UserId) {
+        self.each.iter_mut().for_each(|protection| protection.spoke(room, user));
+    }
+
     /// `options` are the room's, in the order of `ALL`.
     pub fn judge(
         &mut self,
         world: &World,
-        &Sighting { room, event, arrived, is_backlog }: &Sighting,
+        &Sighting { room, event, arrived, is_backlog, circle }: &Sighting,
         options: &[Options],
     ) -> Vec<(&'static Declaration, Verdict)> {
         let sender = &event.sender;
@@ -79,7 +85,7 @@ impl Protections {
             true => arrived,
             false => self.lateness.sent(room, event, stay, arrived),
         };
-        let seen = Seen { room, event, now, joined, names };
+        let seen = Seen { room, event, now, joined, names, circle };
         let all = ALL.into_iter().zip(options).zip(&mut self.each);
         all.filter(|((one, options), _)| options.mode != Mode::Off && !(one.counts && is_backlog))
             .filter_map(|((one, options), protection)| {
@@ -101,7 +107,7 @@ impl Protections {
             return Vec::new();
         };
         let seen =
-            Seen { room, event, now: world.now(), joined: Timestamp(0), names: &state.names };
+            Seen { room, event, now: world.now(), joined: Timestamp(0), names: &state.names, circle: "" };
         let all = ALL.into_iter().zip(options).zip(&mut self.each);
         all.filter(|((_, options), _)| options.mode != Mode::Off)
             .filter_map(|((one, options), protection)| {

@@ -8,6 +8,7 @@ pub mod guard;
 mod message;
 pub mod notice;
 pub mod outcome;
+pub mod prevention;
 mod preview;
 pub mod problem;
 pub mod raid;

@@ -281,6 +281,22 @@ pub fn more_held(number: usize) -> Line {
 }
 
 /// An abuse report. What was reported stays hidden until it is clicked.
+fn reasons(reports: &[(OwnedUserId, String)]) -> impl Iterator<Item = Line> {
+    reports.iter().map(|(by, reason)| {
+        say!("{}: {}", by, if reason.is_empty() { "no reason given" } else { reason })
+    })
+}
+
+pub fn user_report_card(
+    world: &World,
+    user: &UserId,
+    reports: &[(OwnedUserId, String)],
+    total: usize,
+) -> Message {
+    Message::from(say!("🚩 {} of the user {}:", count(total, "report"), name(world, user)))
+        .list_of(reasons(reports), total)
+}
+
 pub fn report_card(
     world: &World,
     (id, reported): (&RoomId, &EventId),
@@ -289,9 +305,7 @@ pub fn report_card(
     reports: &[(OwnedUserId, String)],
     total: usize,
 ) -> Message {
-    let reasons = reports.iter().map(|(by, reason)| {
-        say!("{}: {}", by, if reason.is_empty() { "no reason given" } else { reason })
-    });
+    
     Message::from(say!(
         "🚩 {} of {} by {} in {}:",
         count(total, "report"),
@@ -299,6 +313,6 @@ pub fn report_card(
         name(world, author),
         room(world, id)
     ))
-    .list_of(reasons, total)
+    .list_of(reasons(reports), total)
     .details(say!("What was reported"), [Line::spoiler(text)], 1)
 }

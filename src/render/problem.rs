@@ -96,7 +96,10 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
             level(MODERATOR_LEVEL)
         ),
         Problem::Acl(id, found) => say!("{}: {}", room(world, id), finding(found)),
-        Problem::NotInRoom(id) => say!(
+        Problem::PolicyServer(id, cause) => say!(
+    "The bot cannot change the policy server of {}: {}. It keeps trying. Give it the power, or have an admin there set `m.room.policy` to an empty object and run `!svalinn policy-server off {} --yes`.",
+    room(world, id), cause, id.as_str()),
+Problem::NotInRoom(id) => say!(
             "{} is not protected: {}. Invite the bot, or run `!svalinn rooms remove {}`.",
             room(world, id),
             removal(world, id)
@@ -169,7 +172,18 @@ pub fn advice(world: &World, advice: &Advice) -> Line {
         Advice::OpenManagement => say!(
             "Strangers can join the management room and read its reports. Make it invite-only."
         ),
-        Advice::RateLimited(times, last) => {
+        Advice::SilentModule { is_set_up, has_wrong_secret } => {
+    say!("The antispam module is silent, so {} itself refuses nothing, and its users see spam until it is redacted.", world.me.server_name().as_str())
+    .then(match (is_set_up, has_wrong_secret) {
+        (false, _) => say!("Set `antispam_secret`, and install `synapse-http-antispam` on the homeserver."),
+        (true, true) => say!("It sends another secret than `antispam_secret`."),
+        (true, false) => say!("Check its `base_url`, and that `check_event_for_spam` is among its `enabled_callbacks`."),
+    })
+}
+Advice::KeyServer(cause) => super::prevention::key_server(cause),
+Advice::PolicyServerOff(rooms) => say!(
+    "The policy server is on for {}, but off in the config. Set `policy_server = true`, or run `!svalinn policy-server off all`.", count(*rooms, "room")),
+Advice::RateLimited(times, last) => {
             say!(
                 "The homeserver rate-limited the bot {}, last at {}. Ask its admin to lift the limit for {}; in Synapse that is `override_ratelimit`.",
                 count(*times, "time"),

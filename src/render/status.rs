@@ -1,7 +1,10 @@
 //! Overviews: `status`, `doctor`, rooms, lists and settings.
 
+use std::time::Duration;
+
 use ruma::RoomId;
 
+use super::prevention::Prevention;
 use super::{Line, Message, count, few, list, problem, room, say};
 use crate::acl::MAX_CONTENT_BYTES;
 use crate::news::problem::{Advice, Problem};
@@ -19,8 +22,10 @@ pub struct Status {
     /// The bytes of the fullest ACL, and the most entries that any room leaves out.
     pub fullest: (usize, usize),
     pub backlog: usize,
+    /// How long that will take at the present pace.
+    pub backlog_takes: Option<Duration>,
     pub rate_limited: bool,
-    pub protections: Vec<String>,
+    pub protections: Vec<String>, pub prevention: Prevention,
 }
 
 pub fn fill(bytes: usize, left_out: usize) -> Line {
@@ -64,6 +69,12 @@ pub fn first_steps(world: &World) -> Vec<Line> {
     rooms.into_iter().chain(lists).collect()
 }
 
+/// To whole minutes, once it is over two.
+fn rounded(span: Duration) -> Duration {
+    let seconds = span.as_secs();
+    Duration::from_secs(if seconds > 120 { seconds.div_ceil(60) * 60 } else { seconds })
+}
+
 pub fn status(world: &World, status: &Status) -> Message {
     const SHOWN: usize = 3;
     let message = match status.problems.len() {
@@ -83,9 +94,7 @@ pub fn status(world: &World, status: &Status) -> Message {
     let facts = [
         Some(say!("Fullest ACL: {}", fill(status.fullest.0, status.fullest.1))),
         (status.backlog > 0).then(|| {
-            say!(
-                "Backlog: {}{}",
-                count(status.backlog, "write"),
+            say!("Backlog: {}{}{}", count(status.backlog, "write"), status.backlog_takes.map_or_else(Line::default, |span| say!(", about {}", rounded(span))),
                 if status.rate_limited { ", slowed by the homeserver's rate limit" } else { "" }
             )
         }),
@@ -118,7 +127,7 @@ pub fn status(world: &World, status: &Status) -> Message {
         }))
         .lines(status.dry_run.then(|| say!("This is a dry run: nothing is enforced.").strong()))
         .line(coverage(world))
-        .list(facts.into_iter().flatten())
+        .list(facts.into_iter().flatten().chain(super::prevention::facts(world, &status.prevention)))
         .lines((!mistyped.is_empty()).then(|| say!("Left out of the lists ({}):", mistyped.len())))
         .list_of(left_out, mistyped.len())
         .lines(first_steps(world))

@@ -74,6 +74,8 @@ pub struct Room {
     pub acl: Option<AclEvent>,
     pub power: Power,
     pub join_rule: JoinRule,
+    /// The content of `m.room.policy`, and who sent it.
+    pub policy_server: Option<(Object, OwnedUserId)>,
     /// When the join rule replaced one that let people in uninvited, if that is known.
     pub closed: Option<Timestamp>,
     pub members: Members,
@@ -104,7 +106,7 @@ impl Room {
             encrypted: false,
             acl: None,
             power: Power::default(),
-            join_rule: JoinRule::default(),
+            join_rule: JoinRule::default(), policy_server: None,
             members: Members::default(),
             names: Names::default(),
             placed_by: HashMap::default(),
@@ -168,7 +170,8 @@ impl Room {
                 self.join_rule = JoinRule(content.clone());
             }
             (kind::NAME, "") => self.name = short("name"),
-            (kind::POWER_LEVELS, "") => self.power.set_levels(content),
+            (kind::POLICY, "") => self.policy_server = Some((content.clone(), event.sender.clone())),
+(kind::POWER_LEVELS, "") => self.power.set_levels(content),
             (kind::SHORTCODE, "") => self.shortcode = short("shortcode"),
             (kind::TOMBSTONE, "") => {
                 self.successor =

@@ -102,6 +102,8 @@ pub struct RoomSettings {
     pub gate: Option<Gate>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lockdown: Option<Lockdown>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy_server: Option<PolicyServer>,
 }
 
 impl Default for RoomSettings {
@@ -113,7 +115,7 @@ impl Default for RoomSettings {
             with_children: false,
             excluded: false,
             gate: None,
-            lockdown: None,
+            lockdown: None, policy_server: None,
         }
     }
 }
@@ -132,6 +134,15 @@ impl SummaryStyle {
     fn is_brief(&self) -> bool {
         *self == Self::Brief
     }
+}
+
+/// A moderator has made the bot a room's policy server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PolicyServer {
+    /// No other server was there to ask it, so the first one to join sets off the check.
+    Unproven,
+    On,
 }
 
 /// What holds for the whole community.

@@ -40,7 +40,7 @@ pub enum Table {
     Joins,
     /// Whose events are being redacted, by room and user.
     Redactions,
-    /// Abuse reports by event ID.
+    /// Abuse reports by event ID or user ID.
     Reports,
     /// Leaked events by room ID.
     Leaks,

@@ -21,6 +21,7 @@ pub mod kind {
     pub const MEMBER: &str = "m.room.member";
     pub const MESSAGE: &str = "m.room.message";
     pub const NAME: &str = "m.room.name";
+    pub const POLICY: &str = "m.room.policy";
     pub const POWER_LEVELS: &str = "m.room.power_levels";
     pub const REACTION: &str = "m.reaction";
     pub const REDACTION: &str = "m.room.redaction";
@@ -186,6 +187,11 @@ impl Event {
 
     pub fn is_redacted(&self) -> bool {
         self.unsigned.has("redacted_because")
+    }
+
+    /// Whether it is something that its sender says, as far as its type tells.
+    pub fn is_speech(&self) -> bool {
+        [kind::MESSAGE, kind::STICKER, kind::ENCRYPTED].contains(&self.kind.as_str())
     }
 
     /// Whether this is the room's one state event of that type.

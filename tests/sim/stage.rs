@@ -210,7 +210,7 @@ impl Stage {
                     config.clone(),
                     store.clone(),
                     session,
-                    monitor.clone(),
+                    monitor.clone(), Arc::default(),
                     crate::command::serve,
                 );
                 let Err(stop) = tokio::task::LocalSet::new().run_until(Box::pin(run)).await;

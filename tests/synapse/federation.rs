@@ -157,7 +157,12 @@ fn after_redacting_the_acl(
 fn a_redacted_acl_is_restored() {
     let writes = after_redacting_the_acl(&mut World::new(), "11", |w| {
         w.told("was redacted").has("may refuse the repair");
-        w.command("doctor").has("ACL can be redacted").has(&w.moderator.id);
+        // An admin could as well rewrite it.
+        w.command("doctor").lacks("ACL can be redacted");
+        let helper = w.member("home.test", &[&w.rooms[0]]);
+        w.moderator.set_level(&w.rooms[0], &helper, 50);
+        w.settle();
+        w.command("doctor").has("ACL can be redacted").has(&helper.id);
     });
     assert_eq!(writes, [json!({"allow": ["*.test"], "deny": ["manual.example"]})]);
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::world::*;
 
@@ -22,7 +22,7 @@ fn draupnirs_config_and_account_data_work_and_stay_usable() {
     );
     w.bot.put_account_data(
         "org.matrix.mjolnir.enabled_protections",
-        json!({"enabled": ["BasicFloodingProtection", "TrustedReporters"], "schema": 3}),
+        json!({"enabled": ["BasicFloodingProtection", "HomeGrownProtection"], "schema": 3}),
     );
     w.moderator.put_state(
         &w.management,
@@ -49,7 +49,7 @@ fn draupnirs_config_and_account_data_work_and_stay_usable() {
     );
     w.await_log("running");
     w.told("started").has("verifyPermissionsOnStartup");
-    w.told("no counterpart").has("TrustedReporters");
+    w.told("no counterpart").has("HomeGrownProtection");
 
     let draupnir = |command: &str| {
         w.reply_to(&w.moderator.say(&w.management, &format!("!draupnir {command}")))
@@ -60,8 +60,16 @@ fn draupnirs_config_and_account_data_work_and_stay_usable() {
         .has("max_per_minute is 33");
     draupnir("config set BasicFloodingProtection.maxPerMinute 20").has("max_per_minute is 20");
     draupnir("enable JoinWaveShortCircuitProtection").has("join-wave is on");
-    draupnir("status").has("TrustedReporters");
-    draupnir("shutdown room !a:b.example").has("no counterpart");
+    draupnir("status").has("HomeGrownProtection");
+    draupnir("hijack room !a:b.example @a:b.example").has("no counterpart");
+    draupnir("protections config reset BasicFloodingProtection maxPerMinute")
+        .has("max_per_minute is");
+    draupnir(&format!("resolve {alias}")).has(&list);
+    draupnir("avatar mxc://home.test/picture").has("has changed");
+    assert_eq!(
+        w.bot.call("GET", &["profile", &w.bot.id], Value::Null)["avatar_url"],
+        "mxc://home.test/picture"
+    );
     w.await_denied(&room, &["a.example"]);
     w.await_denied(&configured, &["a.example"]);
 
@@ -73,7 +81,7 @@ fn draupnirs_config_and_account_data_work_and_stay_usable() {
         w.bot.account_data("org.matrix.mjolnir.watched_lists")["references"],
         json!([format!("https://matrix.to/#/{list}?via=home.test")])
     );
-    let enabled = json!({"enabled": ["BasicFloodingProtection", "TrustedReporters", "JoinWaveShortCircuitProtection"], "schema": 3});
+    let enabled = json!({"enabled": ["BasicFloodingProtection", "HomeGrownProtection", "JoinWaveShortCircuitProtection"], "schema": 3});
     assert_eq!(w.bot.account_data("org.matrix.mjolnir.enabled_protections"), enabled);
     assert_eq!(fs::read_to_string(w.path("storage/bot.json")).unwrap(), "theirs");
 }

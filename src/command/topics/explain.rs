@@ -16,6 +16,7 @@ use crate::policy::{Kind, ListId, Rule};
 use crate::render::{self, Message, count, say};
 use crate::values::host::Host;
 use crate::values::reference::Reference;
+use crate::engine::defend::prevent;
 
 pub const COMMANDS: &[Command] = &[
     command!(
@@ -202,6 +203,7 @@ async fn history(mut call: Call) -> Outcome {
         }
         Some(word) => (None, Some(call.entity(&word, None).await?)),
     };
+    prevent::record_refusals(&call.bot);
     let is_about = |record: &Record| {
         let named =
             |entity: &crate::policy::Entity| record.names.iter().any(|name| entity.concerns(name));

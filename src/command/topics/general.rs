@@ -6,7 +6,7 @@ use crate::command::declare::{Command, command};
 use crate::command::find;
 use crate::command::parse::usage::bare;
 use crate::command::reply::{Outcome, done, done_if, failed};
-use crate::engine::defend::screening;
+use crate::engine::defend::{screening, prevent};
 use crate::engine::intake::load;
 use crate::engine::view::Change;
 use crate::render::{self, Line, Message, count, say};
@@ -91,12 +91,13 @@ async fn help(mut call: Call) -> Outcome {
 }
 
 async fn status(call: Call) -> Outcome {
-    let status = call.bot.desk.status(screening::active(&call.bot.defend.screening));
+    let protections = screening::active(&call.bot.defend.screening);
+let status = call.bot.desk.status(protections, prevent::overview(&call.bot));
     done(render::status::status(&call.bot.world(), &status))
 }
 
 async fn doctor(call: Call) -> Outcome {
-    let (problems, advice) = (call.bot.desk.problems(), call.bot.desk.advice());
+    let (problems, advice) = (call.bot.desk.problems(), [prevent::advice(&call.bot), call.bot.desk.advice()].concat());
     done(render::status::doctor(&call.bot.world(), &problems, &advice))
 }
 

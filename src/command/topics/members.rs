@@ -73,12 +73,8 @@ pub fn describe(call: &Call, sanction: Sanction, targets: &[Target]) -> Line {
 }
 
 async fn guarded(
-    call: &Call,
-    targets: Vec<Target>,
-    sanction: Sanction,
-    reason: &str,
-    is_wide: bool,
-) -> Outcome {
+    call: &Call, mut targets: Vec<Target>, sanction: Sanction, reason: &str, is_wide: bool, ) -> Outcome {
+call.bot.act.sort_by_heat(&mut targets);
     let what = describe(call, sanction, &targets);
     if call.flag("dry-run").is_some() {
         return done(say!("Nothing was done.").then(what));
@@ -249,7 +245,7 @@ async fn powerlevel(mut call: Call) -> Outcome {
         let decide = |levels| promotion.act(&bot.world(), room, levels);
         let result = match check {
             Some(Err(obstacle)) => Err(WhyNot::Power(obstacle)),
-            _ => bot.act.change_levels(room, decide).await,
+            _ => bot.act.change_levels(room, None, decide).await,
         };
         match result {
             Ok(is_done) => changed += usize::from(is_done),

@@ -2,11 +2,13 @@
 
 mod access;
 mod acl;
+mod admin;
 mod decisions;
 mod exemptions;
 mod explain;
 pub mod general;
 mod members;
+mod policy_server;
 mod protections;
 mod raids;
 mod redact;
@@ -18,7 +20,7 @@ use rules::{ban, lists};
 
 use super::declare::Command;
 
-pub const TOPICS: [(&str, &[Command]); 13] = [
+pub const TOPICS: [(&str, &[Command]); 15] = [
     ("General", general::COMMANDS),
     ("Rooms", rooms::COMMANDS),
     ("Lists", lists::COMMANDS),
@@ -31,7 +33,7 @@ pub const TOPICS: [(&str, &[Command]); 13] = [
     ("ACLs", acl::COMMANDS),
     ("Access", access::COMMANDS),
     ("Protections", protections::COMMANDS),
-    ("Raids", raids::COMMANDS),
+    ("Raids", raids::COMMANDS), ("Prevention", policy_server::COMMANDS), ("Admin", admin::COMMANDS),
 ];
 
 pub fn all() -> impl Iterator<Item = &'static Command> {

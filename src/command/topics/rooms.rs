@@ -1,5 +1,7 @@
 //! Which rooms are protected.
 
+use ruma::RoomId;
+
 use crate::command::call::{Call, room_ref};
 use crate::command::declare::{Command, command};
 use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
@@ -8,6 +10,7 @@ use crate::matrix::Write;
 use crate::news::problem::missing_powers;
 use crate::render::{self, Line, Message, count, notice, say};
 use crate::values::reference::RoomRef;
+use crate::engine::defend::prevent;
 
 pub const COMMANDS: &[Command] = &[
     command!("rooms", "", "Lists the protected rooms.", rooms, "rooms list"),
@@ -68,6 +71,19 @@ async fn add_one(call: &Call, room: &RoomRef) -> Result<Line, Refusal> {
     if is_whole { Ok(line) } else { Err(failed(line)) }
 }
 
+/// A room that the bot lets go must not be left depending on it.
+async fn step_out(call: &Call, id: &RoomId) -> Result<(), Refusal> {
+    let result = prevent::turn_off(&call.bot.defend.posts, id).await;
+    result.map(drop).or_else(|cause| match call.bot.is_joined(id) {
+        false => Ok(()),
+        true => Err(failed(say!(
+            "The bot is still the policy server of {}: {}. Mend that first.",
+            call.show_room(id),
+            cause.to_string()
+        ))),
+    })
+}
+
 async fn remove(mut call: Call) -> Outcome {
     let word = call.word();
     if call.bot.settings.forget_unresolved(&word).await? {
@@ -76,7 +92,8 @@ async fn remove(mut call: Call) -> Outcome {
     let id = call.room(&word).await?;
     let (name, was_protected) = (call.show_room(&id), call.bot.world().protected.contains(&id));
     let is_space = call.bot.world().settings.room(&id).with_children;
-    coverage::release(&call.bot.coverage, &id).await?;
+    step_out(&call, &id).await?;
+coverage::release(&call.bot.coverage, &id).await?;
     done(match (was_protected, is_space) {
         (false, _) => say!("{} was not protected, and no space or upgrade will add it.", name),
         (true, true) => say!("The space {} is no longer protected. Its rooms still are.", name),
@@ -104,7 +121,8 @@ async fn leave(mut call: Call) -> Outcome {
         return Err(failed(say!("{} is a watched list. Run `!svalinn unwatch` first.", name)));
     }
     call.for_real(say!("The bot would leave {}.", name))?;
-    coverage::release(&bot.coverage, &id).await?;
+    step_out(&call, &id).await?;
+coverage::release(&bot.coverage, &id).await?;
     bot.act.writer.call(Write::Leave(id)).await?;
     done(say!("Left {}.", name))
 }

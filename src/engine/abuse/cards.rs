@@ -1,4 +1,4 @@
-//! One message for all the reports of an event.
+//! One message for all the reports of an event, or of a user.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 use crate::engine::desk::{Choice, Letter, Matter, Prompt};
 use crate::engine::feature::{Feature, Role};
 use crate::engine::view::Change;
-use crate::render::notice;
+use crate::render::{notice, Message};
 use crate::store::Table;
 use crate::values::time::{DAY, Timestamp};
 
@@ -38,6 +38,29 @@ struct Card {
     total: usize,
 }
 
+/// The card with this report on it, unless the reporter is on it already.
+fn add(bot: &Cards, key: &str, reporter: &UserId, reason: &str) -> Option<Card> {
+    let mut card: Card = bot.store.get(Table::Reports, key).unwrap_or_default();
+    if card.reports.iter().any(|(earlier, _)| earlier == reporter) {
+        return None;
+    }
+    (card.total, card.at) = (card.total + 1, Timestamp::now());
+    let report = || (reporter.to_owned(), reason.chars().take(300).collect());
+    card.reports.extend((card.reports.len() < 20).then(report));
+    Some(card)
+}
+
+/// Like `file`, for a report of a user.
+pub async fn file_user(bot: &Cards, user: &UserId, reporter: &UserId, reason: &str) -> bool {
+    let _turn = bot.state.turn.lock().await;
+    let Some(card) = add(bot, user.as_str(), reporter, reason) else { return true };
+    let ban = Choice::new("🔨", "ban", "ban them", ["ban", user.as_str(), "--exact"]);
+    let suspend = Choice::new("⏸️", "suspend", "suspend their account", ["suspend", user.as_str()]);
+    let is_local = user.server_name() == bot.me.server_name();
+    let message = notice::user_report_card(&bot.world(), user, &card.reports, card.total);
+    post(bot, user.as_str(), card, message, [ban].into_iter().chain(is_local.then_some(suspend))).await
+}
+
 /// Posts an event's card, or adds to it. Returns whether the moderators have it.
 pub async fn file(
     bot: &Cards,
@@ -48,16 +71,8 @@ pub async fn file(
     reason: &str,
 ) -> bool {
     let _turn = bot.state.turn.lock().await;
-    let mut card: Card = bot.store.get(Table::Reports, event.as_str()).unwrap_or_default();
-    if card.reports.iter().any(|(earlier, _)| earlier == reporter) {
-        return true;
-    }
-    (card.total, card.at) = (card.total + 1, Timestamp::now());
-    card.reports.extend(
-        (card.reports.len() < 20)
-            .then(|| (reporter.to_owned(), reason.chars().take(300).collect())),
-    );
-    let found = match bot.api().event(room, event).await {
+    let Some(card) = add(bot, event.as_str(), reporter, reason) else { return true };
+let found = match bot.api().event(room, event).await {
         Ok(Some(found)) => Some(bot.decrypted(room, found, Duration::ZERO).await),
         _ => None,
     };
@@ -82,16 +97,20 @@ pub async fn file(
             ["ban", if found.is_some() { &link } else { author.as_str() }, "--exact"],
         ),
     ];
-    let actions = choices.into_iter().filter(|_| bot.world().protected.contains(room));
-    let prompt = Prompt {
-        stays_open: true,
-        is_open_report: true,
-        ..Prompt::new(
-            actions.chain([Choice::new::<&str>("❌", "dismiss", "do nothing", [])]).collect(),
-        )
-    };
-    let message =
-        notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
+    let is_protected = bot.world().protected.contains(room);
+    let message = notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
+    post(bot, event.as_str(), card, message, choices.into_iter().filter(|_| is_protected)).await
+}
+
+async fn post(
+    bot: &Cards,
+    key: &str,
+    mut card: Card,
+    message: Message,
+    actions: impl Iterator<Item = Choice>,
+) -> bool {
+    let choices = actions.chain([Choice::new::<&str>("❌", "dismiss", "do nothing", [])]).collect();
+    let prompt = Prompt { stays_open: true, is_open_report: true, ..Prompt::new(choices) };
     // A card that was dismissed has no working choices, so a new report gets a new one.
     card.message.take_if(|earlier| !bot.desk.is_open(earlier));
     let sent = match &card.message {
@@ -102,6 +121,6 @@ pub async fn file(
     };
     let Ok(sent) = sent.await else { return false };
     card.message.get_or_insert(sent);
-    bot.store.put(Table::Reports, event.as_str(), &card);
+    bot.store.put(Table::Reports, key, &card);
     true
 }

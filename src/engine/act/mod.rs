@@ -1,7 +1,7 @@
 //! Gets things done: the room queue, the one writer, and each kind of write up to its echo.
 
+mod activity;
 mod acts;
-mod pace;
 mod queue;
 mod reads;
 mod rules;

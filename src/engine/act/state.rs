@@ -4,12 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ruma::{OwnedRoomId, OwnedUserId, RoomId};
+use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 use tokio::time::Instant;
 
+use super::activity::Activity;
+use super::turns::{Heat, Purpose, Ticket, Urgency};
 use super::queue::{Queue, When};
 use super::writer::Writer;
-use crate::engine::view::{RoomLocks, View};
+use crate::engine::view::{RoomLocks, View, Arrival, Change};
 use crate::matrix::{Error, Write};
 use crate::plan::Focus;
 use crate::plan::act::Cause;
@@ -17,6 +19,7 @@ use crate::plan::sanction::Target;
 use crate::store::{Mark, Table, meta};
 use crate::values::recent::{Recent, Window};
 use crate::values::reference::RoomRef;
+use crate::values::time::Timestamp;
 
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
@@ -40,7 +43,7 @@ pub(super) struct State {
     pub causes: RefCell<Recent<Target, Cause>>,
     /// One record stands for a run of redactions.
     pub redactions: RefCell<Recent<(OwnedRoomId, OwnedUserId, Cause), Window>>,
-    pub levels: RoomLocks,
+    pub levels: RoomLocks, activity: RefCell<Activity>,
     /// The budgets' revision that was stored last, and what stands for the last passes among that.
     pub budgets: Cell<((u64, u64), Option<Mark>)>,
 }
@@ -48,12 +51,33 @@ pub(super) struct State {
 impl Act {
     pub fn new(view: &Rc<View>, writer: Writer) -> Self {
         let queue = Queue::new(view.config.timing.gather_quiet, view.config.timing.gather_max);
-        Self {
-            view: view.clone(),
-            writer: writer.into(),
-            queue: queue.into(),
-            state: Rc::default(),
-        }
+        let act = Self { view: view.clone(), writer: writer.into(), queue: queue.into(), state: Rc::default() };
+        let listener = act.clone();
+        view.listen(move |change| {
+            if let Change::Event(it) = *change
+                && it.event.state_key.is_none()
+                && listener.view.world().protected.contains(&it.room)
+            {
+                let at = if it.arrival == Arrival::Live { it.received } else { it.sent() };
+                listener.state.activity.borrow_mut().note(&it.room, &it.event.sender, at);
+            }
+        });
+        act
+    }
+
+    pub fn heat(&self, room: &RoomId, target: Option<&UserId>) -> Heat {
+        self.state.activity.borrow().heat(room, target, Timestamp::now())
+    }
+
+    /// A ticket for a write in this room. It is critical if it silences someone who just spoke there.
+    pub fn ticket(&self, purpose: Purpose, room: &RoomId, target: Option<&UserId>) -> Ticket {
+        let heat = self.heat(room, target);
+        Ticket::ranked(purpose, heat.spoke.map_or(purpose.urgency(), |_| Urgency::Critical), heat)
+    }
+
+    /// Puts first those who just spoke, and then the busiest rooms.
+    pub fn sort_by_heat(&self, targets: &mut [Target]) {
+        targets.sort_by_cached_key(|(room, user)| std::cmp::Reverse(self.heat(room, Some(user))));
     }
 
     /// Has the planner look at a protected room.

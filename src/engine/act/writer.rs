@@ -54,7 +54,7 @@ pub struct Writer {
 impl Writer {
     pub fn new(session: Rc<Session>, monitor: Arc<Monitor>, width: usize, dry_run: bool) -> Self {
         Self {
-            turns: Turns::new(width, session.api.timeout),
+            turns: Turns::new(width),
             unsynced: RefCell::default(),
             session,
             monitor,
@@ -114,7 +114,7 @@ impl Writer {
                     *unsynced = (0, Some(self.turns.urgent_only()));
                 }
             }
-            let sent = tokio::time::Instant::now();
+            
             let result = Box::pin(write.send(&self.session)).await;
             self.monitor.count_write(result.as_ref().err());
             if result.as_ref().is_err_and(Error::is_unauthorized) {
@@ -144,10 +144,7 @@ impl Writer {
                 }
                 continue;
             }
-            if let Some(ticket) = ticket {
-                self.turns.passed(ticket, sent.elapsed(), result.is_ok());
-            }
-            drop(permit);
+            if let Some(permit) = permit { permit.spend(); }
             // Asking twice would make two rooms.
             let repeatable = !matches!(write, Write::CreateRoom(_));
             match (result, retries.next()) {
@@ -171,8 +168,7 @@ impl Writer {
             Write::Join(_) | Write::Knock(_) | Write::Upload { .. } | Write::AccountData { .. } => {
                 true
             }
-            Write::Act(_)
-            | Write::Acl { .. }
+            Write::Act(_) | Write::Admin(..) | Write::Policy { .. } | Write::Acl { .. }
             | Write::Rule { .. }
             | Write::Leave(_)
             | Write::Profile(..) => false,

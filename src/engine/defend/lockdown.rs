@@ -72,7 +72,7 @@ async fn write(
     room: &RoomId,
     decide: impl Fn(&World) -> Result<Planned, Refusal>,
 ) -> Result<(), LockError> {
-    let ticket = Ticket::new(Purpose::Lockdown);
+    let ticket = bot.act.ticket(Purpose::Lockdown, room, None);
     let Some(done) = bot.act.perform(&ticket, async || decide(&bot.world()).ok()).await? else {
         return Err(decide(&bot.world()).err().unwrap_or(Refusal::NoCause).into());
     };

@@ -1,8 +1,10 @@
-//! Acts on what members do: protections and raids, redaction, lockdowns and gates.
+//! Acts on what members do: protections and raids, prevention, redaction, lockdowns and gates.
 
+mod expected;
 pub mod gate;
 pub mod lockdown;
 mod mutes;
+pub mod prevent;
 pub mod raid;
 pub mod redact;
 pub mod screening;
@@ -22,7 +24,7 @@ pub struct Defend {
     pub gates: Gates,
     pub raids: Raids,
     pub screening: Screening,
-    pub undo: Undo,
+    pub undo: Undo, pub posts: prevent::Posts,
 }
 
 pub fn start(handles: &Handles) -> Defend {
@@ -32,9 +34,7 @@ pub fn start(handles: &Handles) -> Defend {
     let raids = raid::start(handles);
     let screening = screening::start(handles, raids.clone(), redactions.clone(), lockdowns.clone());
     let undo = undo::start(handles, screening.clone(), lockdowns.clone());
-    Defend {
-        redactions,
-        lockdowns,
+    Defend { posts: prevent::start(handles, &screening), redactions, lockdowns,
         gates: handles.add(gate::State::default()),
         raids,
         screening,

@@ -119,7 +119,7 @@ async fn update_card(bot: &Raids, mut raid: Raid) {
     );
     match &raid.card {
         Some(card) => {
-            drop(bot.desk.post(Letter::new(&prompt.shown_under(message)).replacing(card)).await)
+            drop(bot.desk.post(Letter::new(&prompt.shown_under(message)).showing_progress(card)))
         }
         None => {
             raid.card = bot.desk.alert(Matter::Raid, Letter::asking(message, prompt)).await.ok()

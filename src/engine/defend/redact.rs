@@ -28,14 +28,22 @@ pub const DEFAULT_LIMIT: usize = 1000;
 const MAX_QUEUED: usize = 100_000;
 const MAX_PAGES: usize = 500;
 const MAX_FAILURES: usize = 5;
-const WORKERS: usize = 2;
+/// In each lane.
+const WORKERS: usize = 4;
+
+/// Old history has workers of its own, so that no amount of it keeps fresh spam up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lane {
+    Fresh,
+    Old,
+}
 
 enum Job {
     Event(OwnedRoomId, Redactable, Cause),
     /// An event that arrived after its sender's sweep began.
     Late(Sweep, Redactable),
-    Sweep(Target),
-}
+    /// In the fresh lane it stops at the first old event, and goes on in the other.
+Sweep(Target, Lane), }
 
 /// A stored sweep. For a week it also takes what federation delivers late.
 #[derive(Serialize, Deserialize)]
@@ -51,13 +59,18 @@ pub type State = RefCell<Jobs>;
 
 #[derive(Default)]
 pub struct Jobs {
-    queue: VecDeque<Job>,
-    workers: usize,
+    queues: [VecDeque<Job>; 2], workers: [usize; 2],
     /// Queued or done, so that nothing is redacted twice.
     claimed: Recent<OwnedEventId, ()>,
     /// Queued or under way.
-    sweeps: HashSet<Target>,
+    sweeps: [HashSet<Target>; 2],
     complained: Recent<OwnedRoomId, Window>,
+}
+
+impl Jobs {
+    fn waiting(&self) -> usize {
+        self.queues.iter().map(VecDeque::len).sum()
+    }
 }
 
 impl Role for State {
@@ -111,7 +124,7 @@ fn push(bot: &Redactions, job: Job) -> bool {
     if bot.config.dry_run {
         return false;
     }
-    if state.queue.len() >= MAX_QUEUED {
+    if state.waiting() >= MAX_QUEUED {
         warn!("too many redactions are waiting; one is dropped");
         return false;
     }
@@ -119,17 +132,15 @@ fn push(bot: &Redactions, job: Job) -> bool {
         Job::Event(_, event, _) | Job::Late(_, event) => {
             state.claimed.insert(event.id().clone(), ())
         }
-        Job::Sweep(target) => state.sweeps.insert(target.clone()),
+        Job::Sweep(target, lane) => state.sweeps[*lane as usize].insert(target.clone()),
     };
     if !is_new {
         return false;
     }
-    state.queue.push_back(job);
-    bot.desk.set_waiting("redactions", state.queue.len());
-    if state.workers < WORKERS {
-        state.workers += 1;
-        spawn_local(work(bot.clone()));
-    }
+    let lane = if let Job::Sweep(_, lane) = job { lane } else { Lane::Fresh };
+state.queues[lane as usize].push_back(job);
+bot.desk.set_waiting("redactions", state.waiting());
+if state.workers[lane as usize] < WORKERS { state.workers[lane as usize] += 1; spawn_local(work(bot.clone(), lane)); }
     true
 }
 
@@ -158,7 +169,7 @@ pub(super) fn start(bot: &Redactions, sweep: Sweep) {
         Watch { since: Timestamp::now(), swept: reach == Reach::Late, terms: Some((reach, cause)) };
     bot.store.put(Table::Redactions, &key(&room, &user), &watch);
     if !watch.swept {
-        push(bot, Job::Sweep((room, user)));
+        push(bot, Job::Sweep((room, user), Lane::Fresh));
     }
 }
 
@@ -194,14 +205,13 @@ fn resume(bot: &Redactions) {
         let target = key
             .split_once(' ')
             .and_then(|(room, user)| Some((room.try_into().ok()?, user.try_into().ok()?)));
-        target.map(|target| push(bot, Job::Sweep(target)));
+        target.map(|target| push(bot, Job::Sweep(target, Lane::Fresh)));
     }
 }
 
-async fn work(bot: Redactions) {
-    loop {
-        let next = bot.state.borrow_mut().queue.pop_front();
-        bot.desk.set_waiting("redactions", bot.state.borrow().queue.len());
+async fn work(bot: Redactions, lane: Lane) { loop {
+let next = bot.state.borrow_mut().queues[lane as usize].pop_front();
+bot.desk.set_waiting("redactions", bot.state.borrow().waiting());
         let (result, room) = match next {
             None => break,
             Some(Job::Event(room, event, cause)) => {
@@ -215,9 +225,7 @@ async fn work(bot: Redactions) {
                 let wanted = || is_wanted(&bot, &sweep);
                 (one(&bot, &sweep.room, &event, &sweep.cause, wanted).await.map(drop), sweep.room)
             }
-            Some(Job::Sweep(target)) => {
-                let result = finish(&bot, &target).await;
-                bot.state.borrow_mut().sweeps.remove(&target);
+            Some(Job::Sweep(target, _)) => { let result = finish(&bot, &target, lane).await; bot.state.borrow_mut().sweeps[lane as usize].remove(&target);
                 (result, target.0)
             }
         };
@@ -229,7 +237,7 @@ async fn work(bot: Redactions) {
             bot.desk.tell(notice::redactions_failed(&world, &room, outcome::why_not(&world, &why)));
         }
     }
-    bot.state.borrow_mut().workers -= 1;
+    bot.state.borrow_mut().workers[lane as usize] -= 1;
 }
 
 fn is_wanted(bot: &Redactions, sweep: &Sweep) -> bool {
@@ -237,11 +245,14 @@ fn is_wanted(bot: &Redactions, sweep: &Sweep) -> bool {
 }
 
 /// Works on a user's stored sweep until it is done, and on any that takes its place meanwhile.
-async fn finish(bot: &Redactions, (room, user): &Target) -> Result<(), WhyNot> {
+async fn finish(bot: &Redactions, target @ (room, user): &Target, lane: Lane) -> Result<(), WhyNot> {
     let open = || stored(bot, room, user).filter(|(_, watch)| !watch.swept);
     while let Some((begun, _)) = open().filter(|_| bot.world().rooms.contains_key(room)) {
-        let walked = sweep(bot, &begun, DEFAULT_LIMIT, || is_wanted(bot, &begun), |_| {}).await;
-        walked.map_err(|(_, why)| why)?;
+        let walked = walk(bot, &begun, (DEFAULT_LIMIT, lane), || is_wanted(bot, &begun), |_| {}).await;
+if walked.map_err(|(_, why)| why)?.is_none() {
+    push(bot, Job::Sweep(target.clone(), Lane::Old));
+    break;
+}
         let is_same = |(now, watch): &(Sweep, Watch)| *now == begun || watch.terms.is_none();
         if let Some((_, watch)) = open().filter(is_same) {
             bot.store.put(Table::Redactions, &key(room, user), &Watch { swept: true, ..watch });
@@ -276,7 +287,9 @@ pub async fn one(
 ) -> Result<bool, WhyNot> {
     let decide = || if wanted() { event.act(&bot.world(), room, cause) } else { Ok(None) };
     let redact = async {
-        let ticket = Ticket::new(Purpose::Redaction);
+        // A catch is fresh, however its sender has dated it.
+let is_fresh = event.is_fresh(Timestamp::now()) || matches!(cause, Cause::Protection(_));
+let ticket = bot.act.ticket(if is_fresh { Purpose::Redaction } else { Purpose::OldRedaction }, room, None);
         Ok(decide().map_err(WhyNot::Power)?.is_some()
             && bot.act.perform(&ticket, async || decide().ok()?).await?.is_some())
     };
@@ -296,7 +309,17 @@ pub async fn sweep(
     wanted: impl Fn() -> bool,
     progress: impl Fn(usize),
 ) -> Result<usize, (usize, WhyNot)> {
-    let (mut from, mut done, mut failures) = (None, 0, Vec::new());
+    walk(bot, sweep, (limit, Lane::Old), wanted, progress).await.map(Option::unwrap_or_default)
+}
+
+/// Like `sweep`, but `None` if it has come to an event that is not for its lane.
+async fn walk(
+    bot: &Redactions,
+    sweep: &Sweep,
+    (limit, lane): (usize, Lane),
+    wanted: impl Fn() -> bool,
+    progress: impl Fn(usize),
+) -> Result<Option<usize>, (usize, WhyNot)> { let (mut from, mut done, mut failures) = (None, 0, Vec::new());
     let (mut walk, filter) = (sweep.walk(), json!({"senders": [sweep.user]}));
     let invited = sweep.invitations(&bot.world());
     for invitee in invited {
@@ -312,7 +335,8 @@ pub async fn sweep(
         let (events, goes_on) = walk.page(&page.events);
         for event in events {
             let may_go_on = done < limit && failures.len() < MAX_FAILURES;
-            if may_go_on && bot.state.borrow_mut().claimed.insert(event.id().clone(), ()) {
+            if may_go_on && lane == Lane::Fresh && !event.is_fresh(Timestamp::now()) { return Ok(None); }
+if may_go_on && bot.state.borrow_mut().claimed.insert(event.id().clone(), ()) {
                 match one(bot, &sweep.room, &event, &sweep.cause, &wanted).await {
                     Ok(redacted) => done += usize::from(redacted),
                     Err(why) => failures.push(why),
@@ -325,5 +349,5 @@ pub async fn sweep(
             break;
         }
     }
-    failures.into_iter().next().map_or(Ok(done), |why| Err((done, why)))
+    failures.into_iter().next().map_or(Ok(Some(done)), |why| Err((done, why)))
 }

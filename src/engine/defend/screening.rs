@@ -4,11 +4,13 @@ use std::cell::RefCell;
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
+use std::sync::Arc;
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde_json::json;
 use tokio::task::spawn_local;
 
+use super::expected::Expected;
 use super::lockdown::{self, Lockdowns};
 use super::raid::{self, Raids};
 use super::redact::{self, Redactions};
@@ -27,6 +29,8 @@ use crate::values::host::Host;
 use crate::values::map::HashMap;
 use crate::values::recent::{Recent, Window};
 use crate::values::time::{MINUTE, Timestamp};
+use crate::room::Room;
+use crate::verdict::{Catch, Judge};
 
 const MAX_AWAITING_KEYS: usize = 200;
 
@@ -38,7 +42,7 @@ pub struct State {
     raids: Raids,
     redactions: Redactions,
     lockdowns: Lockdowns,
-    own: RefCell<Own>,
+    own: RefCell<Own>, expected: RefCell<Expected>,
 }
 
 #[derive(Default)]
@@ -48,7 +52,7 @@ struct Own {
     forgiven: Recent<OwnedUserId, ()>,
     second_bans: Window,
     /// In the order of `ALL`, for each room with values of its own and for all others.
-    options: HashMap<Option<OwnedRoomId>, Rc<[Options]>>,
+    options: HashMap<Option<OwnedRoomId>, Arc<[Options]>>,
     awaiting_keys: usize,
     queue: VecDeque<Job>,
     queued: BTreeSet<Job>,
@@ -61,10 +65,17 @@ pub(super) fn start(
     redactions: Redactions,
     lockdowns: Lockdowns,
 ) -> Screening {
-    handles.add(State { raids, redactions, lockdowns, own: RefCell::default() })
+    handles.add(State { raids, redactions, lockdowns, own: RefCell::default(), expected: RefCell::default() })
 }
 
 impl Role for State {
+    async fn wake(bot: &Screening) {
+        while bot.config.listener.is_some() {
+            bot.outpost.caught.notified().await;
+            take_catches(bot);
+        }
+    }
+
     fn hear(bot: &Screening, change: &Change) {
         match *change {
             Change::Event(incoming) if bot.is_judged(incoming) => inspect(bot, incoming),
@@ -74,7 +85,11 @@ impl Role for State {
             {
                 forgive(bot, user)
             }
-            Change::Unmuted(user) => forgive(bot, user),
+            Change::Member(&MemberNews { room, user, .. }) => {
+    let early = bot.state.expected.borrow_mut().joined(room, user);
+    early.into_iter().for_each(|catch| take_catch(bot, catch));
+}
+Change::Unmuted(user) => forgive(bot, user),
             Change::Reported(room, event, by) => {
                 let options = options(bot, Some(room));
                 let verdicts = bot.state.own.borrow_mut().protections.judge_report(
@@ -82,9 +97,7 @@ impl Role for State {
                     room,
                     event,
                     by,
-                    &options,
-                );
-                respond(bot, event, verdicts);
+                    &options); respond(bot, event, verdicts).into_iter().for_each(|it| carry_out(bot, it));
             }
             // Mjolnir keeps its protections' settings there.
             Change::State(room) if room == bot.management => {
@@ -103,12 +116,14 @@ impl Role for State {
 fn forgive(bot: &Screening, user: &UserId) {
     let Own { protections, forgiven, queue, queued, .. } = &mut *bot.state.own.borrow_mut();
     protections.forgive(user);
+bot.outpost.judge(|judge| judge.forgive(user));
+bot.state.expected.borrow_mut().forgive(Some(user));
     forgiven.insert(user.to_owned(), ());
     queue.retain(|job| job.0.1 != user || !queued.remove(job));
 }
 
 /// Every protection's values in a room, in the order of `ALL`.
-pub fn options(bot: &Screening, room: Option<&RoomId>) -> Rc<[Options]> {
+pub fn options(bot: &Screening, room: Option<&RoomId>) -> Arc<[Options]> {
     let world = bot.world();
     let room = room.filter(|room| {
         world.settings.protections.values().any(|scopes| scopes.contains_key(room.as_str()))
@@ -171,8 +186,42 @@ fn problems(bot: &Screening) -> Vec<Problem> {
     unknown.map(Problem::UnknownProtection).collect()
 }
 
+fn take_catches(bot: &Screening) {
+    let catches = bot.outpost.judge(|judge| std::mem::take(&mut judge.catches));
+    catches.into_iter().flatten().for_each(|catch| take_catch(bot, catch));
+}
+
+/// Responds to a refused event as to one that was seen, but redacts only what exists.
+fn take_catch(bot: &Screening, catch: Catch) {
+    let expected = &bot.state.expected;
+    if expected.borrow().was_shown(&catch.event.id) {
+        return;
+    }
+    let is_known = |room: &Room| room.members.tenure(&catch.event.sender).is_some();
+    if !bot.world().rooms.get(&catch.room).is_some_and(is_known) {
+        return expected.borrow_mut().await_join(catch);
+    }
+    for response in respond(bot, &catch.event, catch.verdicts) {
+        match response {
+            Response::Redact(room, offence, cause) if !expected.borrow().was_shown(offence.id()) => {
+                expected.borrow_mut().await_offence(room, offence, cause)
+            }
+            other => carry_out(bot, other),
+        }
+    }
+    raid::with_raid(&bot.state.raids, |raid| raid.refused += 1);
+}
+
 fn inspect(bot: &Screening, incoming: &Incoming) {
     let (room, event) = (&*incoming.room, &incoming.event);
+    if bot.config.listener.is_some() {
+        take_catches(bot);
+        // It has had its verdict, and has been counted.
+        let waiting = bot.state.expected.borrow_mut().show(room, event);
+        if let Some((offence, cause)) = waiting {
+            return carry_out(bot, Response::Redact(room.to_owned(), offence, cause));
+        }
+    }
     let options = options(bot, Some(room));
     if options.iter().all(|options| options.mode == Mode::Off) {
         return;
@@ -196,23 +245,15 @@ fn judge(bot: &Screening, incoming: &Incoming, own: &[Options]) {
     // Only the bot's own homeserver is believed about when it got an event.
     let is_local = Host::name_of(&event.sender) == Host::name_of(&bot.me);
     let arrived = if is_local { incoming.sent() } else { incoming.received };
-    let sighting = Sighting { room, event, arrived, is_backlog: incoming.arrival != Arrival::Live };
-    let verdicts = bot.state.own.borrow_mut().protections.judge(&bot.world(), &sighting, own);
-    respond(bot, event, verdicts);
-}
+    let sighting = Sighting { room, event, arrived, is_backlog: incoming.arrival != Arrival::Live, circle: "" };
+    let verdicts = bot.state.own.borrow_mut().protections.judge(&bot.world(), &sighting, own); respond(bot, event, verdicts).into_iter().for_each(|response| carry_out(bot, response)); }
 
-fn respond(bot: &Screening, event: &Event, verdicts: Vec<(&'static Declaration, Verdict)>) {
-    for verdict in verdicts {
+fn respond(bot: &Screening, event: &Event, verdicts: Vec<(&'static Declaration, Verdict)>) -> Vec<Response> { let mut all = Vec::new(); for verdict in verdicts {
         let rooms: BTreeSet<_> = verdict.1.offences.iter().map(|(room, ..)| &**room).collect();
         let is_on = |room: &&RoomId| options(bot, Some(room))[verdict.0.index()].mode == Mode::On;
         let on: Vec<_> =
             rooms.into_iter().filter(|room| !bot.config.dry_run && is_on(room)).collect();
-        let responses = raid::note_catch(&bot.state.raids, |raid| {
-            let protections = &mut bot.state.own.borrow_mut().protections;
-            protections.respond(&bot.world(), raid, &verdict, event, |room| on.contains(&room))
-        });
-        responses.into_iter().for_each(|response| carry_out(bot, response));
-    }
+        all.extend(raid::note_catch(&bot.state.raids, |raid| { let protections = &mut bot.state.own.borrow_mut().protections; protections.respond(&bot.world(), raid, &verdict, event, |room| on.contains(&room)) })); } all
 }
 
 /// Drops what the protections were still about to do.
@@ -222,6 +263,8 @@ pub(super) fn stand_down(bot: &Screening) {
         state.queued.remove(&job);
     }
     state.protections = Protections::default();
+bot.outpost.judge(Judge::forgive_all);
+bot.state.expected.borrow_mut().forgive(None);
 }
 
 pub(super) fn is_busy(bot: &Screening) -> bool {

@@ -1,4 +1,4 @@
-//! Everything that the bot says in the management room, in order.
+//! Everything that the bot says in the management room: the most urgent first, and otherwise in order.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -13,12 +13,13 @@ use tracing::warn;
 
 use super::prompts::Prompt;
 use super::state::Desk;
-use crate::engine::act::{Purpose, Ticket};
+use crate::engine::act::{Purpose, Ticket, Urgency};
 use crate::engine::view::Pulse;
 use crate::matrix::{Error, Speech, Write};
 use crate::render::Message;
 use crate::values::event::Object;
 use crate::values::time::{HOUR, Timestamp};
+use super::pings::Matter;
 
 const MAX_QUEUED: usize = 500;
 const MAX_PINGED: usize = 100;
@@ -27,24 +28,25 @@ const MAX_REACTIONS: usize = 100;
 /// A message for the moderators.
 pub struct Letter {
     content: Value,
-    prompt: Option<Prompt>,
+    prompt: Option<Prompt>, purpose: Purpose,
+    /// The same at each try, so that the homeserver drops a repeat.
+    txn: String,
     sent: Option<oneshot::Sender<OwnedEventId>>,
 }
 
 impl Letter {
     pub fn new(message: &Message) -> Self {
-        Self { content: message.content(), prompt: None, sent: None }
+        Self { content: message.content(), prompt: None, purpose: Purpose::Notice, txn: txn(), sent: None }
     }
 
     /// Lists the prompt's choices under the message, and offers them as reactions.
     pub fn asking(message: Message, prompt: Prompt) -> Self {
-        Self { content: prompt.shown_under(message).content(), prompt: Some(prompt), sent: None }
+        let letter = Self::new(&prompt.shown_under(message));
+Self { prompt: Some(prompt), ..letter }
     }
 
     pub fn replying_to(mut self, event: &EventId) -> Self {
-        self.content["m.relates_to"] = json!({"m.in_reply_to": {"event_id": event}});
-        self
-    }
+        self.content["m.relates_to"] = json!({"m.in_reply_to": {"event_id": event}}); Self { purpose: Purpose::Reply, ..self } }
 
     pub fn replacing(mut self, event: &EventId) -> Self {
         self.content["m.new_content"] = self.content.clone();
@@ -52,31 +54,42 @@ impl Letter {
         self
     }
 
+    /// An edit that waits while anything is being enforced.
+    pub fn showing_progress(self, event: &EventId) -> Self {
+        Self { purpose: Purpose::Progress, ..self.replacing(event) }
+    }
+
+    /// An edit that is a command's answer.
+    pub fn concluding(self, event: &EventId) -> Self {
+        Self { purpose: Purpose::Reply, ..self.replacing(event) }
+    }
+
     /// The default push rules silence every notice, whomever it mentions.
     fn pinging(mut self, users: &[OwnedUserId]) -> Self {
         self.content["msgtype"] = json!("m.text");
-        self.content["m.mentions"] = json!({"user_ids": users});
-        self
-    }
+        self.content["m.mentions"] = json!({"user_ids": users}); Self { purpose: Purpose::Alert, ..self } }
 
-    fn is_reply(&self) -> bool {
-        self.content["m.relates_to"].get("m.in_reply_to").is_some()
-    }
+    fn edited(&self) -> Option<&Value> { self.content["m.relates_to"].get("event_id") }
 }
 
 #[derive(Default)]
 pub struct State {
     queue: RefCell<VecDeque<Letter>>,
     wake: Notify,
+    /// The outbox's place in the writer's queue.
+    ticket: RefCell<Option<Ticket>>,
     reactions: Cell<usize>,
     /// A prompt is on its way, so an answer to it could arrive before it is stored.
     asking: Cell<bool>,
     asked: Pulse,
 }
 
+fn txn() -> String {
+    format!("{:032x}", fastrand::u128(..))
+}
+
 fn send(room: &RoomId, kind: Speech, content: &Value, encrypted: Option<bool>) -> Write {
-    let txn = format!("{:032x}", fastrand::u128(..));
-    Write::Send { room: room.to_owned(), kind, content: Object::from(content), txn, encrypted }
+    Write::Send { room: room.to_owned(), kind, content: Object::from(content), txn: txn(), encrypted }
 }
 
 impl Desk {
@@ -84,17 +97,17 @@ impl Desk {
     pub fn post(&self, letter: Letter) -> oneshot::Receiver<OwnedEventId> {
         let (sent, receiver) = oneshot::channel();
         let mut queue = self.state.outbox.queue.borrow_mut();
-        if queue.len() >= MAX_QUEUED {
+        // An edit takes the place of any that is still waiting.
+queue.retain(|other| letter.edited().is_none() || other.edited() != letter.edited());
+if queue.len() >= MAX_QUEUED {
             warn!("too many messages are waiting; the oldest notice is dropped");
-            let oldest = queue.iter().position(|letter| !letter.is_reply()).unwrap_or(0);
-            queue.remove(oldest);
-        }
-        // An answer to a command passes the notices that are waiting.
-        let place = queue
-            .iter()
-            .position(|other| letter.is_reply() && !other.is_reply())
-            .unwrap_or(queue.len());
-        queue.insert(place, Letter { sent: Some(sent), ..letter });
+            let is_minor = |letter: &Letter| letter.purpose.urgency() > Urgency::Critical;
+let oldest = queue.iter().position(is_minor).unwrap_or(0); queue.remove(oldest); }
+if let Some(ticket) = &*self.state.outbox.ticket.borrow() {
+    self.act.writer.turns.raise(ticket, &Ticket::new(letter.purpose));
+}
+let place = queue.partition_point(|other| other.purpose.urgency() <= letter.purpose.urgency());
+queue.insert(place, Letter { sent: Some(sent), ..letter });
         self.state.outbox.wake.notify_one();
         receiver
     }
@@ -129,46 +142,51 @@ pub fn tell(&self, message: impl Into<Message>) {
     }
 
     pub(super) async fn deliver(&self) {
+        let (outbox, mut failing_since) = (&self.state.outbox, None);
         loop {
-            let next = self.state.outbox.queue.borrow_mut().pop_front();
-            let Some(letter) = next else {
-                self.state.outbox.wake.notified().await;
+            let ticket = outbox.queue.borrow().front().map(|letter| Ticket::new(letter.purpose));
+            outbox.ticket.replace(ticket.clone());
+            let Some(ticket) = ticket else {
+                outbox.wake.notified().await;
                 continue;
             };
-            self.state.outbox.asking.set(letter.prompt.is_some());
-            let write = send(
-                &self.view.management,
-                Speech::Message,
-                &letter.content,
-                self.view.is_encrypted(&self.view.management),
-            );
-            let (began, mut asked) = (Instant::now(), Timestamp::now());
-            let result = loop {
-                let ticket = Ticket::new(Purpose::Reply);
-                // Nothing typed while a question waits for its turn can be an answer to it.
-                let written = self.act.writer.write_fresh(&ticket, async || {
-                    asked = Timestamp::now();
-                    Some(write.clone())
-                });
-                match written.await.and_then(|done| done.ok_or(Error::DryRun)?.event_id()) {
-                    Err(cause) if cause.is_transient() && began.elapsed() < HOUR => {
-                        sleep(Duration::from_secs(2)).await
-                    }
-                    result => break result,
-                }
-            };
-            match result {
-                Ok(event) => {
-                    if let Some(prompt) = letter.prompt {
-                        self.open_prompt(&event, &Prompt { asked, ..prompt });
-                    }
-                    letter.sent.map(|sent| sent.send(event));
-                }
-                Err(cause) => warn!(%cause, "could not post in the management room"),
+            let Some((txn, asked, result)) = self.send_first(&ticket).await else { continue };
+            let is_worth_a_retry = result.as_ref().is_err_and(Error::is_transient)
+                && failing_since.get_or_insert_with(Instant::now).elapsed() < HOUR;
+            if is_worth_a_retry {
+                sleep(Duration::from_secs(2)).await;
+                continue;
             }
-            self.state.outbox.asking.set(false);
-            self.state.outbox.asked.fire();
+            failing_since = None;
+            let place = outbox.queue.borrow().iter().position(|letter| letter.txn == txn);
+            match (result, place.and_then(|place| outbox.queue.borrow_mut().remove(place))) {
+                (Ok(event), Some(Letter { prompt, sent, .. })) => {
+                    prompt.map(|prompt| self.open_prompt(&event, &Prompt { asked, ..prompt }));
+                    sent.map(|sent| sent.send(event));
+                }
+                (Ok(_), None) => {}
+                (Err(cause), _) => warn!(%cause, "could not post in the management room"),
+            }
+            outbox.asking.set(false);
+            outbox.asked.fire();
         }
+    }
+
+    /// Sends the letter that is first when the turn comes, and returns its `txn` and that time.
+    async fn send_first(&self, ticket: &Ticket) -> Option<(String, Timestamp, Result<OwnedEventId, Error>)> {
+        let (outbox, room, mut tried) = (&self.state.outbox, &self.view.management, None);
+        let written = self.act.writer.write_fresh(ticket, async || {
+            let queue = outbox.queue.borrow();
+            let letter = queue.front()?;
+            outbox.asking.set(letter.prompt.is_some());
+            // Nothing typed while a question waits for its turn can be an answer to it.
+            tried = Some((letter.txn.clone(), Timestamp::now()));
+            let (content, txn) = (Object::from(&letter.content), letter.txn.clone());
+            let encrypted = self.view.is_encrypted(room);
+            Some(Write::Send { room: room.clone(), kind: Speech::Message, content, txn, encrypted })
+        });
+        let result = written.await.and_then(|done| done.ok_or(Error::DryRun)?.event_id());
+        tried.map(|(txn, asked)| (txn, asked, result))
     }
 
     /// Waits for a prompt that is on its way, since its answer may have overtaken the bot's own note.
@@ -227,6 +245,12 @@ pub fn tell(&self, message: impl Into<Message>) {
             )
             .await
             .map(drop)
+    }
+
+    /// An event that no client shows, and that other servers ask the room's policy server about.
+    pub async fn probe(&self, room: &RoomId) -> Result<(), Error> {
+        let write = send(room, Speech::Probe, &json!({}), Some(false));
+        self.act.writer.write(Purpose::Reply, write).await.map(drop)
     }
 
     pub async fn attach(

@@ -16,6 +16,7 @@ use crate::room::Ability;
 use crate::store::Table;
 use crate::values::digest::Digest;
 use crate::values::time::{MINUTE, Timestamp};
+use crate::render::prevention::Prevention;
 
 const TOLD: &str = "told";
 
@@ -100,7 +101,7 @@ impl Desk {
         advice
     }
 
-    pub fn status(&self, protections: Vec<String>) -> Status {
+    pub fn status(&self, protections: Vec<String>, prevention: Prevention) -> Status {
         let (world, handed) = (self.view.world(), self.state.handed.borrow());
         let fills =
             world.protected.iter().filter_map(|id| handed.rooms.get(id)).map(|room| room.fill);
@@ -112,8 +113,7 @@ impl Desk {
             problems: self.problems(),
             held: self.held().len(),
             reports: self.open_reports(),
-            backlog: self.backlog(),
-            protections,
+            backlog: self.backlog(), backlog_takes: self.act.writer.turns.time_for(self.backlog()), protections, prevention,
         }
     }
 

@@ -34,7 +34,7 @@ impl Role for state::State {
         match *change {
             Change::Event(it) if bot.is_judged(it) => {
                 if it.event.state_key.is_none() {
-                    bot.progress(&it.room).last_message = it.received;
+                    removals::spoke(bot, &it.room, &it.event.sender);
                 }
                 leaks::consider(bot, &it.room, &it.event);
             }

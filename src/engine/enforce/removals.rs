@@ -23,11 +23,23 @@ use crate::values::recent::Recent;
 
 const RETRY_AFTER: Duration = Duration::from_secs(15);
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    /// To be removed, and talking.
+    Speaking,
+    Kick,
+    Ban,
+    Unban,
+}
+
+const PLACES: [Place; 4] = [Place::Speaking, Place::Kick, Place::Ban, Place::Unban];
+
 #[derive(Default)]
 pub struct State {
     /// Members of denied servers. The ACL waits for these.
     kicks: BTreeSet<OwnedUserId>,
-    others: BTreeSet<OwnedUserId>,
+    /// Everyone who needs something done, in order.
+    queue: BTreeSet<(Place, OwnedUserId)>,
     /// The worker's place in the writer's queue, while there is a worker.
     ticket: Option<Ticket>,
     /// Failed, and left alone until the next full look.
@@ -37,7 +49,7 @@ pub struct State {
 
 impl State {
     pub fn pending(&self) -> usize {
-        self.kicks.len() + self.others.len()
+        self.queue.len()
     }
 
     pub fn is_kicking(&self) -> bool {
@@ -61,14 +73,9 @@ impl State {
         self.reported = Recent::default();
     }
 
-    fn first(&self) -> Option<(OwnedUserId, Purpose)> {
-        let kick = self.kicks.first().map(|user| (user.clone(), Purpose::Kick));
-        kick.or_else(|| self.others.first().map(|user| (user.clone(), Purpose::Ban)))
-    }
-
     fn remove(&mut self, user: &UserId) {
         self.kicks.remove(user);
-        self.others.remove(user);
+        PLACES.into_iter().for_each(|place| _ = self.queue.remove(&(place, user.to_owned())));
     }
 }
 
@@ -95,24 +102,60 @@ pub fn enqueue(bot: &Enforce, id: &RoomId, steps: Vec<(OwnedUserId, Step)>) {
                     .ledgers
                     .get(id)
                     .is_some_and(|ledger| ledger.clearing.contains(&Host::of(&user)));
+                let place = match () {
+                    () if !step.removes() => Place::Unban,
+                    () if bot.act.heat(id, Some(&user)).spoke.is_some() => Place::Speaking,
+                    () if denied => Place::Kick,
+                    () => Place::Ban,
+                };
                 let state = &mut bot.progress(id).removals;
                 if !state.given_up.contains(&user) {
-                    if denied && step.removes() { &mut state.kicks } else { &mut state.others }
-                        .insert(user);
+                    state.remove(&user);
+                    state.kicks.extend((denied && step.removes()).then(|| user.clone()));
+                    state.queue.insert((place, user));
                 }
             }
         }
     }
-    let state = &mut bot.progress(id).removals;
-    match (&state.ticket, state.first()) {
-        (Some(ticket), Some((_, purpose))) => {
-            bot.act.writer.turns.raise(ticket, Ticket::new(purpose).urgency())
+    hurry(bot, id);
+}
+
+/// Whoever is waiting to be removed goes first once they speak.
+pub fn spoke(bot: &Enforce, id: &RoomId, user: &UserId) {
+    let is_waiting = {
+        let queue = &mut bot.progress(id).removals.queue;
+        !queue.is_empty()
+            && PLACES[..3].iter().any(|place| queue.remove(&(*place, user.to_owned())))
+            && queue.insert((Place::Speaking, user.to_owned()))
+    };
+    if is_waiting {
+        hurry(bot, id);
+    }
+}
+
+/// A ticket for the first in the room's queue.
+fn ticket(bot: &Enforce, id: &RoomId) -> Option<Ticket> {
+    let progress = bot.progress(id);
+    Some(match progress.removals.queue.first()? {
+        (Place::Unban, _) => bot.act.ticket(Purpose::Unban, id, None),
+        // The room's door stays open until they are out.
+        (Place::Kick, _) if progress.acl.due => {
+            bot.act.ticket(Purpose::Removal, id, None).at_least(Urgency::Critical)
         }
-        (None, Some((_, purpose))) => {
-            state.ticket = Some(Ticket::new(purpose));
+        (_, user) => bot.act.ticket(Purpose::Removal, id, Some(user)),
+    })
+}
+
+/// Starts the room's worker, or raises its place in the writer's queue.
+fn hurry(bot: &Enforce, id: &RoomId) {
+    let Some(needed) = ticket(bot, id) else { return };
+    let held = &mut bot.progress(id).removals.ticket;
+    match held {
+        Some(ticket) => bot.act.writer.turns.raise(ticket, &needed),
+        None => {
+            *held = Some(needed);
             spawn_local(work(bot.clone(), id.to_owned()));
         }
-        (_, None) => {}
     }
 }
 
@@ -126,7 +169,7 @@ struct Attempt {
 fn next(bot: &Enforce, id: &RoomId) -> Option<(Planned, Attempt)> {
     let (world, state) = (bot.world(), &mut bot.progress(id).removals);
     loop {
-        let (user, _) = state.first()?;
+        let user = state.queue.first()?.1.clone();
         let room = world.protected_room(id);
         match room.and_then(|room| step(&world, room, &user)) {
             Some(Step::Do(act, _)) => {
@@ -140,11 +183,8 @@ fn next(bot: &Enforce, id: &RoomId) -> Option<(Planned, Attempt)> {
 
 async fn work(bot: Enforce, id: OwnedRoomId) {
     loop {
-        let ticket = {
-            let state = &mut bot.progress(&id).removals;
-            state.ticket = state.first().map(|(_, purpose)| Ticket::new(purpose));
-            state.ticket.clone()
-        };
+        let (ticket, was_kicking) = (ticket(&bot, &id), bot.progress(&id).removals.is_kicking());
+bot.progress(&id).removals.ticket = ticket.clone();
         bot.tell_desk(&id);
         let Some(ticket) = ticket else { return bot.announce(Change::Settled) };
         let mut attempt = None;
@@ -164,9 +204,8 @@ async fn work(bot: Enforce, id: OwnedRoomId) {
         }
         let acl_waits = {
             let progress = bot.progress(&id);
-            progress.acl.due
-                && !progress.removals.is_kicking()
-                && ticket.urgency() == Urgency::Pressing
+            let had_kicks = was_kicking || progress.acl.kicks_began.is_some();
+progress.acl.due && had_kicks && !progress.removals.is_kicking()
         };
         if acl_waits {
             bot.act.look(&id, &Focus::servers(), When::Now);

@@ -49,7 +49,7 @@ impl State {
 #[derive(Default)]
 pub(super) struct Progress {
     pub record: RoomRecord,
-    pub last_message: Timestamp,
+    
     pub summarising: bool,
     /// The ACL of `record.announced`, which saves reading it back.
     pub announced: Option<Arc<Acl>>,

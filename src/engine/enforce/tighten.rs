@@ -40,7 +40,8 @@ pub async fn check(bot: &Enforce, id: &RoomId, focus: &Focus) {
 /// A room whose ACL is waiting behind a sweep goes first once it has someone to remove.
 pub fn hurry(bot: &Enforce, id: &RoomId) {
     if let Some(ticket) = &bot.progress(id).acl.ticket {
-        bot.act.writer.turns.raise(ticket, Urgency::Critical);
+        let exposed = bot.act.ticket(Purpose::Acl, id, None).at_least(Urgency::Critical);
+bot.act.writer.turns.raise(ticket, &exposed);
     }
 }
 
@@ -142,17 +143,11 @@ async fn write(bot: &Enforce, id: &RoomId, claimed: Entries) {
     } else {
         None
     };
-    let ticket = {
-        let progress = &mut *bot.progress(id);
-        let exposed = progress.acl.kicks_began.is_some();
-        // Within one sweep, the rooms that were busy most recently go first.
-        let head_start = HOUR.saturating_sub(Timestamp::now().since(progress.last_message)) / 3600;
-        let ticket = Ticket::new(Purpose::Acl).ahead(head_start);
-        if exposed {
-            bot.act.writer.turns.raise(&ticket, Urgency::Critical);
-        }
-        progress.acl.ticket.insert(ticket).clone()
-    };
+    let ticket = bot.act.ticket(Purpose::Acl, id, None);
+    bot.progress(id).acl.ticket = Some(ticket.clone());
+    if bot.progress(id).acl.kicks_began.is_some() {
+        hurry(bot, id);
+    }
     let mut attempt = None;
     // Planned again when its turn comes, so a long sweep picks up newer rules as it goes.
     let result = bot.act.writer.write_fresh(&ticket, async || {

@@ -140,7 +140,8 @@ pub async fn load(bot: &Intake, id: &RoomId) -> Result<(), Error> {
         lists::failed(bot, id, cause);
     }
     let first = bot.sight_mut().tried.insert(id.to_owned());
-    bot.announce(Change::State(id));
+    bot.announce(Change::Read(id));
+bot.announce(Change::State(id));
     // The first interval is cut short at random, which spreads the rooms out for good.
     bot.act.read(
         id,

@@ -49,7 +49,10 @@ pub fn event(bot: &Intake, id: &RoomId, event: &Event) -> Vec<RuleChange> {
         room.apply(event, &bot.me, Some(Timestamp::now()), &mut bot.pool.borrow_mut());
         (before.0, before.1, world.protected.contains(id))
     };
-    match (event.kind.as_str(), &user) {
+    if is_protected {
+bot.announce(Change::Applied(id, event));
+}
+match (event.kind.as_str(), &user) {
         (_, Some(user)) if is_protected => member_changed(bot, id, event, user, member),
         (kind::ACL, _) if is_protected && event.is_state(kind::ACL) => {
             if event.sender == bot.me {

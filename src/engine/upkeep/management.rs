@@ -120,7 +120,7 @@ async fn welcome_manager(bot: &Feature<Manager>) {
             return warn!(%manager, %cause, "could not invite the manager; check manager, and restart the bot");
         }
         let promoted =
-            bot.act.change_levels(room, |levels| appoint(&bot.world(), manager, levels)).await;
+            bot.act.change_levels(room, None, |levels| appoint(&bot.world(), manager, levels)).await;
         let invited = notice::manager_invited(manager, &members, promoted.is_ok());
         warn!("{}", invited.plain());
         bot.desk.tell(invited);

@@ -23,6 +23,10 @@ pub enum Change<'a> {
     Event(&'a Incoming),
     /// Anything in a room's state, or whether the bot is in it.
     State(&'a RoomId),
+    /// A room's whole state has been read, or that has failed.
+    Read(&'a RoomId),
+    /// A protected room has taken in a state event, whoever sent it.
+    Applied(&'a RoomId, &'a Event),
     /// In a protected room.
     Member(&'a MemberNews<'a>),
     /// A protected room's ACL was `before`. There is no event if an old one merely came back.

@@ -10,6 +10,7 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::change::Change;
 use super::monitor::Monitor;
+use super::outpost::Outpost;
 use super::wake::Pulse;
 use crate::acl::Pool;
 use crate::config::Config;
@@ -33,6 +34,7 @@ pub struct View {
     pub config: Rc<Config>,
     pub store: Rc<Store>,
     pub monitor: Arc<Monitor>,
+pub outpost: Arc<Outpost>,
     pub me: OwnedUserId,
     pub management: OwnedRoomId,
     /// When a bot first ran with this data folder.
@@ -124,6 +126,7 @@ impl View {
         config: Rc<Config>,
         store: Rc<Store>,
         monitor: Arc<Monitor>,
+outpost: Arc<Outpost>,
         session: Rc<Session>,
         management: OwnedRoomId,
     ) -> (Rc<Self>, Pens) {
@@ -134,9 +137,7 @@ impl View {
         world.get_mut().management = Some(management.clone());
         let view = Rc::new(Self {
             config,
-            store,
-            monitor,
-            me,
+            store, monitor, outpost, me,
             management,
             first_start,
             pool,

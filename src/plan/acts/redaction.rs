@@ -12,18 +12,16 @@ use crate::plan::{Sieve, World};
 use crate::policy::{Entity, Kind, Rule};
 use crate::room::{Ability, BannedBy, Member, Membership, Obstacle, Room};
 use crate::values::event::{Event, kind};
-use crate::values::time::{MINUTE, Timestamp};
+use crate::values::time::{MINUTE, Timestamp, HOUR};
 
 /// An event that passes `may_redact`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Redactable {
-    id: OwnedEventId,
-    sender: OwnedUserId,
-}
+    id: OwnedEventId, sender: OwnedUserId, sent: Timestamp }
 
 impl Redactable {
     pub fn of(event: &Event) -> Option<Self> {
-        may_redact(event).then(|| Self { id: event.id.clone(), sender: event.sender.clone() })
+        may_redact(event).then(|| Self { id: event.id.clone(), sender: event.sender.clone(), sent: event.sent })
     }
 
     pub fn id(&self) -> &OwnedEventId {
@@ -32,6 +30,11 @@ impl Redactable {
 
     pub fn sender(&self) -> &UserId {
         &self.sender
+    }
+
+    /// Whether people are still likely to come across it.
+    pub fn is_fresh(&self, now: Timestamp) -> bool {
+        now.since(self.sent) < HOUR
     }
 
     /// Anyone can claim to edit an event, and only its sender does.

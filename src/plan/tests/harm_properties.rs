@@ -346,7 +346,7 @@ proptest! {
             let (room, body) = (room_id(ROOMS[room]), ["hello", "hi", "casino", "@a:x @b:x @c:x @d:x"][text]);
             let event = event(&name, kind::MESSAGE, json!({"body": body}));
             sent.insert(event.id.clone(), room.clone());
-            let sighting = Sighting { room: &room, event: &event, arrived: NOW, is_backlog: false };
+            let sighting = Sighting { room: &room, event: &event, arrived: NOW, is_backlog: false, circle: "" };
             for verdict in protections.judge(&scene.world, &sighting, &options) {
                 prop_assert!(!case.exempt.contains(&name));
                 for response in protections.respond(&scene.world, &mut raid, &verdict, &event, |_| true) {

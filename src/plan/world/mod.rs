@@ -3,6 +3,7 @@
 mod authority;
 mod exemptions;
 mod secrets;
+mod terms;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,6 +26,7 @@ use crate::values::recent::Recent;
 use crate::values::time::{DAY, Timestamp};
 
 pub use authority::MODERATOR_LEVEL;
+pub use terms::Terms;
 
 /// The parts of the config that the planner needs.
 #[derive(Clone, Debug)]
@@ -37,6 +39,8 @@ pub struct Limits {
     pub redact_reasons: Reasons,
     /// How far back a foreign list's ban redacts an established member's messages.
     pub redact_window: Duration,
+    /// A rule can silence a member whom the bot has no power to remove.
+    pub prevents: bool,
 }
 
 impl Default for Limits {
@@ -46,7 +50,7 @@ impl Default for Limits {
             moderator_level: None,
             server_acls: true,
             redact_reasons: Reasons::default(),
-            redact_window: DAY,
+            redact_window: DAY, prevents: false,
         }
     }
 }
@@ -88,6 +92,7 @@ pub struct World {
     /// Whether each glob matches too many made-up names.
     pub(super) wide: RefCell<Recent<Entity, bool>>,
     clock: Cell<Timestamp>,
+    reviews: u64,
 }
 
 impl World {
@@ -101,7 +106,7 @@ impl World {
             budgets: Budgets::default(),
             vetting: None,
             wide: RefCell::new(Recent::new(crate::policy::MAX_GLOBS)),
-            clock: Cell::default(),
+            clock: Cell::default(), reviews: 0,
             management: None,
             rooms: HashMap::default(),
             protected: BTreeSet::new(),
@@ -183,7 +188,8 @@ impl World {
     }
 
     pub(super) fn review_holds(&mut self, entities: &[Entity]) {
-        let policy = &self.policy;
+        self.reviews += 1;
+let policy = &self.policy;
         self.inherited.retain(|entity| self.incomplete || !policy.naming(entity).is_empty());
         // A hold lasts until it is decided, even if its cause passes: the moderators were asked.
         let mut holds = std::mem::take(&mut self.holds);
@@ -213,6 +219,13 @@ impl World {
 
     pub fn protected_room(&self, id: &RoomId) -> Option<&Room> {
         self.rooms.get(id).filter(|_| self.protected.contains(id))
+    }
+
+    /// Whether a room is protected, a watched list, or the management room.
+    pub fn depends_on(&self, room: &RoomId) -> bool {
+        self.protected.contains(room)
+            || self.management.as_deref() == Some(room)
+            || self.policy.list(&room.into()).is_some()
     }
 
     /// What people call a room, even one that the bot has lost.

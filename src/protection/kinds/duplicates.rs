@@ -54,7 +54,7 @@ impl Protection for Duplicates {
         {
             return None;
         }
-        let Text { author, copies } = self.0.entry(Digest::of(text));
+        let Text { author, copies } = self.0.entry(Digest::of_parts([seen.circle, &text]));
         copies.exceeds(seen.offence(), seen.now, span(options.number("minutes")), MAX_COPIES);
         if copies.items().count() == 1 {
             *author = Some(seen.event.sender.clone());

@@ -1,6 +1,6 @@
 //! A newcomer whose first message is an image or a link.
 
-use ruma::{OwnedRoomId, OwnedUserId};
+use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 
 use super::{links, media};
 use crate::protection::{Declaration, Options, Protection, Regulars, Seen, Setting, Verdict};
@@ -33,6 +33,10 @@ pub static DECLARATION: Declaration = Declaration {
 struct FirstMessage(Recent<(OwnedRoomId, OwnedUserId), ()>);
 
 impl Protection for FirstMessage {
+    fn spoke(&mut self, room: &RoomId, user: &UserId) {
+        self.0.remove(&(room.to_owned(), user.to_owned()));
+    }
+
     fn judge(&mut self, seen: &Seen, options: &Options) -> Option<Verdict> {
         let key = (seen.room.to_owned(), seen.event.sender.clone());
         if seen.event.is_join() {

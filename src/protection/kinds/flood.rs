@@ -52,9 +52,7 @@ impl Protection for Flood {
             self.forgive(sender);
         }
         // Reactions and corrections come in bursts from ordinary people.
-        let is_message =
-            [kind::MESSAGE, kind::STICKER, kind::ENCRYPTED].contains(&seen.event.kind.as_str());
-        if !is_message || is_edit(seen.event) {
+        if !seen.event.is_speech() || is_edit(seen.event) {
             return None;
         }
         let msgtype = seen.event.content.text("msgtype").unwrap_or_default();

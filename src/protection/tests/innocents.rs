@@ -34,7 +34,7 @@ impl Room {
     fn see(&mut self, event: &Event) -> Vec<String> {
         let Scene { world, room, now } = &self.scene;
         world.set_clock(*now);
-        let sighting = Sighting { room, event, arrived: *now, is_backlog: false };
+        let sighting = Sighting { room, event, arrived: *now, is_backlog: false, circle: "" };
         let verdicts = self.protections.judge(world, &sighting, &self.options);
         let responses = verdicts
             .iter()

@@ -360,7 +360,7 @@ fn only_different_trusted_reporters_count() {
     let mut bench = Bench::new("trusted-reporters", json!({"reporters": trusted, "ban_at": 3}));
     let event = event(USER, kind::MESSAGE, json!({"body": "x"}));
     let seen =
-        Seen { room: &bench.room, event: &event, now: NOW, joined: NOW, names: &Names::default() };
+        Seen { room: &bench.room, event: &event, now: NOW, joined: NOW, names: &Names::default(), circle: "" };
     let actions = ["@x:a.example", trusted[0], trusted[0], trusted[1], trusted[2]].map(|by| {
         bench.protection.reported(&seen, by.try_into().unwrap(), &bench.options).map(|it| it.action)
     });

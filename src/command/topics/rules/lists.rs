@@ -319,7 +319,7 @@ async fn create(mut call: Call) -> Outcome {
     }
     let promoted = {
         let promotion = Promotion { user: &call.sender, level: 100, by: &call.sender };
-        bot.act.change_levels(&id, |levels| promotion.act(&bot.world(), &id, levels)).await
+        bot.act.change_levels(&id, None, |levels| promotion.act(&bot.world(), &id, levels)).await
             == Ok(true)
     };
     let line = say!(
