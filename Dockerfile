@@ -7,7 +7,7 @@ WORKDIR /build
 # The dependencies get a layer of their own, which a change to the source does not rebuild.
 COPY Cargo.toml Cargo.lock ./
 RUN mkdir src benches \
-    && touch src/lib.rs benches/hostile.rs benches/matcher.rs benches/scale.rs \
+    && touch src/lib.rs benches/hostile.rs benches/matcher.rs benches/race.rs benches/scale.rs benches/verdicts.rs \
     && echo 'fn main() {}' > src/main.rs \
     && cargo build --release --locked
 COPY src src

@@ -1,4 +1,4 @@
-//! Svalinn's main job, on two real homeservers that federate over loopback.
+//! Svalinn's main job, on four real homeservers that federate over loopback.
 //!
 //! `cargo run --example demo` runs it once. With `-- --stay` it keeps running, to be tried with
 //! any Matrix client.
@@ -10,7 +10,7 @@ mod lab;
 use std::io::Read;
 use std::process::{Child, Command, ExitCode, Stdio};
 
-use lab::{Lab, PASSWORD, User, text, wait_for, wait_until};
+use lab::{ANTISPAM_SECRET, Lab, PASSWORD, User, text, wait_for, wait_until};
 use serde_json::{Value, json};
 
 /// The demo starts itself again with this argument, to be the bot.
@@ -42,8 +42,9 @@ impl Bot {
     fn start(lab: &Lab, account: &User, management: &str) -> Self {
         let config = lab.folder.path().join("svalinn.toml");
         let settings = format!(
-            "homeserver = {:?}\naccess_token = {:?}\nmanagement_room = {management:?}\nlog_level = \"error\"\n",
-            account.url, account.token
+            "homeserver = {:?}\naccess_token = {:?}\nmanagement_room = {management:?}\nlog_level = \"error\"\n\
+             listen = {}\npolicy_server = true\nantispam_secret = {ANTISPAM_SECRET:?}\nwords = [\"casino\"]\n",
+            account.url, account.token, lab["home.test"].bot_port
         );
         std::fs::write(&config, settings).expect("a config file");
         let mut command = Command::new(std::env::current_exe().expect("the demo's own path"));
@@ -60,8 +61,8 @@ impl Drop for Bot {
 }
 
 fn demo(stay: bool) {
-    println!("Starting two Synapse servers: home.test and evil.test.");
-    let lab = Lab::start(&["home.test", "evil.test"]);
+    println!("Starting four Synapse servers: home.test, good.test, evil.test and leaky.test.");
+    let lab = Lab::start(&["home.test", "good.test", "evil.test", "leaky.test"], Some("home.test"));
     let [alice, account, curator] =
         ["alice", "svalinn", "curator"].map(|name| lab["home.test"].register(name, false));
     let spammer = lab["evil.test"].register("spammer", false);
@@ -91,7 +92,7 @@ fn demo(stay: bool) {
     spammer.say(&lobby, "Cheap followers!");
     await_words(&lobby, "Cheap followers!");
     let rule = json!({"entity": "evil.test", "recommendation": "m.ban", "reason": "spam waves"});
-    curator.put_state(&list, "m.policy.rule.server", "1", rule);
+    curator.put_state(&list, "m.policy.rule.server", "1", rule.clone());
     await_words(&lobby, "1 server blocked");
     await_words(&management, "Kicked 1 member");
     wait_until("the kick to reach evil.test", || {
@@ -116,6 +117,10 @@ fn demo(stay: bool) {
             println!("  {}", line.replace('\n', "\n      "));
         }
     }
+    prevent(&lab, &alice, &management, &lobby, || {
+        drop(curator.put_state(&list, "m.policy.rule.server", "1", rule))
+    });
+
     if stay {
         println!(
             "\nStill running. Sign in with any Matrix client, and say `!svalinn help` in Moderators."
@@ -130,6 +135,48 @@ fn demo(stay: bool) {
             std::thread::park();
         }
     }
+}
+
+/// The bot as the lobby's policy server, and behind home.test's antispam module.
+fn prevent(lab: &Lab, alice: &User, management: &str, lobby: &str, ban_evil: impl FnOnce()) {
+    let sees = |user: &User, room: &str, words: &str| {
+        user.timeline(room, 50).iter().any(|event| text(&event["content"]["body"]).contains(words))
+    };
+    let [bob, gambler] = ["bob", "gambler"].map(|name| lab["good.test"].register(name, false));
+    let carol = lab["leaky.test"].register("carol", false);
+    [&bob, &gambler, &carol].iter().for_each(|user| user.join(lobby));
+    println!("\nAlice turns on the word filter, and makes Svalinn the lobby's policy server.");
+    for (command, reply) in [
+        ("protections enable words", "words is on"),
+        ("policy-server on #lobby:home.test", "Other servers reach it"),
+    ] {
+        alice.say(management, &format!("!svalinn {command}"));
+        wait_until(reply, || sees(alice, management, reply));
+    }
+    let refusal =
+        gambler.try_say(lobby, "Visit my casino!").expect_err("the message to be refused");
+    println!("A newcomer on good.test advertises a casino, and is told: {}", refusal.body);
+
+    println!("The curator bans evil.test again, but leaky.test ignores the ACL and lets it in.");
+    ban_evil();
+    // A kick would get the intruder out before there is anything to hide.
+    alice.say(management, "!svalinn set #lobby:home.test kicks off");
+    wait_until("the setting", || sees(alice, management, "kicks off"));
+    wait_until("the ACL", || {
+        bob.state(lobby, "m.room.server_acl", "")["deny"] == json!(["evil.test"])
+    });
+    let intruder = lab["evil.test"].register("intruder", false);
+    wait_for("the side door", || intruder.try_join(lobby, "leaky.test").ok());
+    intruder.say(lobby, "Through the side door!");
+    wait_until("the leak", || sees(&carol, lobby, "side door"));
+    carol.say(lobby, "Hello, everyone.");
+    for user in [alice, &bob] {
+        wait_until("the greeting after it", || sees(user, lobby, "Hello, everyone."));
+        assert!(!sees(user, lobby, "side door"), "{} sees the leak", user.id);
+    }
+    println!(
+        "The intruder's message never shows on home.test or good.test. The greeting after it does."
+    );
 }
 
 fn describe(event: &Value) -> Option<String> {

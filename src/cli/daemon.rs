@@ -12,7 +12,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::Failure;
 use crate::config::{Config, Origin};
-use crate::engine::{self, Monitor, Stop, Outpost};
+use crate::engine::{self, Monitor, Outpost, Stop};
 use crate::matrix::{Error, LoginError, connect};
 
 use crate::store::Store;
@@ -44,7 +44,8 @@ pub async fn run(origin: Origin) -> Result<(), Failure> {
         crate::listener::start(listener, store.folder(), &outpost)?;
     }
     let stop = async {
-        let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+        let mut signalled =
+            async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
         signalled().await;
         tokio::select! { () = step_out(&outpost) => {}, () = signalled() => {} }
     };
@@ -65,11 +66,17 @@ async fn step_out(outpost: &Outpost) {
         // Time enough to note the last refusals.
         return tokio::time::sleep(Duration::from_millis(10)).await;
     }
-    info!(rooms = at_first, "taking the policy server out of its rooms; another signal cuts that short");
+    info!(
+        rooms = at_first,
+        "taking the policy server out of its rooms; another signal cuts that short"
+    );
     while *posts.borrow_and_update() > 0 {
         if tokio::time::timeout(STEP_OUT_PATIENCE, posts.changed()).await.is_err() {
             let rooms = *posts.borrow();
-            return error!(rooms, "the policy server is still in some rooms; start the bot again, or run `svalinn policy-server off`");
+            return error!(
+                rooms,
+                "the policy server is still in some rooms; start the bot again, or run `svalinn policy-server off`"
+            );
         }
     }
     tokio::time::sleep(LINGER).await;
@@ -104,7 +111,9 @@ async fn supervise(
     origin: &Origin,
     config: Rc<Config>,
     store: &Rc<Store>,
-    monitor: &Arc<Monitor>, outpost: &Arc<Outpost>) -> Failure {
+    monitor: &Arc<Monitor>,
+    outpost: &Arc<Outpost>,
+) -> Failure {
     let (mut account, mut has_run, mut pause) = (config.account.clone(), false, Duration::ZERO);
     loop {
         let began = std::time::Instant::now();
@@ -112,14 +121,18 @@ async fn supervise(
             match connect(&account, store.folder()).await {
                 Ok(session) => {
                     (has_run, monitor.vitals().failure) = (true, None);
-if let Some(url) = &session.url {
-    outpost.home.get_or_init(|| (session.user.server_name().to_owned(), url.clone()));
-}
+                    if let Some(url) = &session.url {
+                        outpost
+                            .home
+                            .get_or_init(|| (session.user.server_name().to_owned(), url.clone()));
+                    }
                     let engine = engine::run(
                         config.clone(),
                         store.clone(),
                         session,
-                        monitor.clone(), outpost.clone(), crate::command::serve,
+                        monitor.clone(),
+                        outpost.clone(),
+                        crate::command::serve,
                     );
                     let Err(stop) = LocalSet::new().run_until(Box::pin(engine)).await;
                     let may_pass = match &stop {

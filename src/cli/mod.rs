@@ -125,7 +125,11 @@ impl Source {
         let secrets = [
             ("access_token", "--access-token-path", self.access_token_path),
             ("password", "--pantalaimon-password-path", self.pantalaimon_password_path),
-("antispam_secret", "--http-antispam-authorization-path", self.http_antispam_authorization_path),
+            (
+                "antispam_secret",
+                "--http-antispam-authorization-path",
+                self.http_antispam_authorization_path,
+            ),
         ];
         let secret_files =
             secrets.into_iter().filter_map(|(key, flag, path)| Some((key, flag, path?))).collect();
@@ -173,7 +177,7 @@ fn perform(action: Action) -> Result<(), Failure> {
             block_on(backup::restore(&source.load()?, &file, force))
         }
         Action::PolicyServer { source, .. } => block_on(policy_server::off(&source.load()?)),
-Action::Completions { shell } => {
+        Action::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "svalinn", &mut script);
             print(&String::from_utf8_lossy(&script))

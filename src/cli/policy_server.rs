@@ -22,7 +22,9 @@ pub async fn off(config: &Config) -> Result<(), Failure> {
     let folder = match &store {
         Ok(_) => &own,
         Err(StoreError::InUse(_)) => {
-            return Err("the bot is running; stop it, or tell it `!svalinn policy-server off all`".into());
+            return Err(
+                "the bot is running; stop it, or tell it `!svalinn policy-server off all`".into()
+            );
         }
         // The data folder may be why it will not start.
         Err(cause) => spare.as_ref().map_err(|_| cause.to_string())?.path(),

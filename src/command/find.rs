@@ -9,7 +9,6 @@ use crate::values::suggest::closest;
 const ABSENT: &[(&str, &str)] = &[
     ("add-unban", "exempt"),
     ("alias", "resolve"),
-    
     ("deduplicate", "rules search"),
     ("directory", "rooms"),
     ("hijack", "powerlevel"),
@@ -19,13 +18,10 @@ const ABSENT: &[(&str, &str)] = &[
     ("recover", "doctor"),
     ("redact-event", "redact"),
     ("restart", "sync"),
-    
     ("safe mode", "doctor"),
     ("scan", "rules matching members"),
     ("send-as-bot", "displayname"),
-    
     ("synapse", "whois"),
-    
 ];
 
 /// How many words a name takes up, if they start with it.

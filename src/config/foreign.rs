@@ -100,7 +100,11 @@ pub fn translate(
     let [enabled, address, port] =
         ["enabled", "address", "port"].map(|key| flat.remove(&format!("health.healthz.{key}")));
     if is_on(enabled) == Some(true) {
-        set("health_listen", "health.healthz.address and port", listening(address, "0.0.0.0", port));
+        set(
+            "health_listen",
+            "health.healthz.address and port",
+            listening(address, "0.0.0.0", port),
+        );
     }
     let is_served = |key: &str| is_on(flat.get(key).cloned()) == Some(true);
     if is_served("web.enabled") && is_served("web.synapseHTTPAntispam.enabled") {

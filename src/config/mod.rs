@@ -118,7 +118,8 @@ pub struct Config {
     pub words: Vec<String>,
     pub words_anywhere: bool,
     pub words_newcomer_minutes: Option<u32>,
-    pub health: Option<Health>, pub listener: Option<Listener>,
+    pub health: Option<Health>,
+    pub listener: Option<Listener>,
     pub json_logs: bool,
     pub log_level: String,
     /// Keys and variables that mean nothing here, to be named once.
@@ -162,7 +163,7 @@ impl Config {
                 text.parse::<tracing::Level>().ok().map(|level| level.as_str().to_lowercase())
             })?;
         let listener = listener(values)?;
-Ok(Self {
+        Ok(Self {
             account: account(values)?,
             management: management(values)?,
             data_dir: values
@@ -189,7 +190,8 @@ Ok(Self {
                     .list("redact_reasons")?
                     .map(Reasons::new)
                     .unwrap_or_default(),
-                redact_window: values.duration("redact_window", DAY)?, prevents: listener.is_some(),
+                redact_window: values.duration("redact_window", DAY)?,
+                prevents: listener.is_some(),
             },
             timing: Timing {
                 gather_quiet: values.duration("gather_quiet", Duration::from_millis(100))?,
@@ -211,7 +213,8 @@ Ok(Self {
             words,
             words_anywhere: values.flag("words_anywhere", false)?,
             words_newcomer_minutes: values.number("words_newcomer_minutes", 0..=MAX_NUMBER)?,
-            health: health(values, listener.as_ref())?, listener,
+            health: health(values, listener.as_ref())?,
+            listener,
             json_logs: log_format == Some("json"),
             log_level: log_level.unwrap_or_else(|| "info".into()),
             ignored: Vec::new(),
@@ -280,14 +283,19 @@ fn address(values: &Values, key: &str) -> Result<Option<SocketAddr>, ConfigError
 }
 
 fn listener(values: &Values) -> Result<Option<Listener>, ConfigError> {
-    let (address, policy_server) = (address(values, "listen")?, values.flag("policy_server", false)?);
+    let (address, policy_server) =
+        (address(values, "listen")?, values.flag("policy_server", false)?);
     let antispam_secret = values.secret("antispam_secret")?;
-    if antispam_secret.as_ref().is_some_and(|it| it.0.bytes().any(|byte| !(32..127).contains(&byte))) {
+    if antispam_secret
+        .as_ref()
+        .is_some_and(|it| it.0.bytes().any(|byte| !(32..127).contains(&byte)))
+    {
         return Err(values.wrong("antispam_secret", "one line of ASCII, as it goes into a header"));
     }
-    let key_server = values.parsed("key_server", "a URL such as http://127.0.0.1:8448", |text| {
-        crate::matrix::address(text).map(|(url, _)| url)
-    })?;
+    let key_server =
+        values.parsed("key_server", "a URL such as http://127.0.0.1:8448", |text| {
+            crate::matrix::address(text).map(|(url, _)| url)
+        })?;
     if !policy_server && antispam_secret.is_none() {
         return Ok(None);
     }
@@ -300,7 +308,9 @@ fn health(values: &Values, listener: Option<&Listener>) -> Result<Option<Health>
     let mut listen = address(values, "health_listen")?;
     if let Some((health, other)) = listen.as_mut().zip(listener.map(|it| it.address))
         && health.port() == other.port()
-        && (health.ip() == other.ip() || health.ip().is_unspecified() || other.ip().is_unspecified())
+        && (health.ip() == other.ip()
+            || health.ip().is_unspecified()
+            || other.ip().is_unspecified())
     {
         // The image's port for health checks is also Draupnir's for the antispam module.
         if !values.is_image_default("health_listen") {

@@ -152,3 +152,39 @@ max_removals: 9
     );
     assert_eq!(config.ignored, ["commands.confirmWildcardBan", "web.enabled"]);
 }
+
+#[test]
+fn draupnirs_antispam_keys_and_flag_carry_over_beside_the_images_health_port() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = "homeserverUrl: example.org\naccessToken: t\ninitialManager: '@a:example.org'\n\
+        pantalaimon: {use: true, username: bot}\nprotections: {wordlist: {words: [casino]}}\n\
+        web: {enabled: true, address: 0.0.0.0, synapseHTTPAntispam: {enabled: true, authorization: typed}}";
+    let image = [("SVALINN_DEFAULT_HEALTH_LISTEN", "8080")];
+    let config = load_in(folder.path(), "c.yaml", text, &image).unwrap();
+    let listener = config.listener.unwrap();
+    assert_eq!(listener.address.to_string(), "0.0.0.0:8080");
+    assert_eq!(
+        (listener.antispam_secret.unwrap().expose(), listener.policy_server),
+        ("typed", false)
+    );
+    assert!(config.health.unwrap().listen.port() == 8081 && config.words_anywhere);
+    assert!(config.ignored.is_empty());
+
+    let file = folder.path().join("secret");
+    std::fs::write(&file, "filed\n").unwrap();
+    let secret_files = vec![("antispam_secret", "--a", file.clone()), ("password", "--b", file)];
+    let origin = Origin { file: Some(folder.path().join("c.yaml")), bot: None, secret_files };
+    let config = Config::load_with(&origin, Vec::new()).unwrap();
+    assert_eq!(config.listener.unwrap().antispam_secret.unwrap().expose(), "filed");
+    assert_eq!(config.account.password.unwrap().1.expose(), "filed");
+}
+
+#[test]
+fn prevention_needs_a_port_of_its_own() {
+    let error = |more: &str| {
+        load("c.toml", &format!("{MINIMAL}policy_server = true\n{more}"), &[]).unwrap_err()
+    };
+    assert!(error("").contains("set listen"));
+    assert!(error("listen = 80\nhealth_listen = 80").contains("another port"));
+    assert!(load("c.toml", &format!("{MINIMAL}listen = 80"), &[]).unwrap().listener.is_none());
+}

@@ -17,6 +17,10 @@ use crate::values::host::Host;
 use crate::values::reference::Reference;
 use crate::values::time::Timestamp;
 
+use crate::protection::{ALL, Declaration, Mode, Options, Sources};
+use crate::verdict::pdu::{Pdu, is_signed};
+use crate::verdict::{Judge, Witness};
+
 /// The planner, with one foreign list and any number of rooms.
 pub struct Planner {
     world: World,
@@ -206,5 +210,55 @@ pub fn acl(text: &str) {
     assert!(Diff::between(Some(&acl), Some(&merged.acl)).unblocked.is_empty());
     for host in ["b.example", "192.0.2.1", "[::1]"].into_iter().filter_map(Host::parse) {
         assert_eq!(merged.acl.allows(&host), acl.allows(&host));
+    }
+}
+
+/// Whatever reaches the listener gets an answer, and never a panic. The first line is taken for an
+/// `Authorization` header, and the rest for a body or a key server's reply.
+pub fn request(text: &str) {
+    let (header, body) = text.split_once('\n').unwrap_or(("", text));
+    let _ = ruma_federation_api::authentication::XMatrix::parse(header);
+    let (planner, now) = (Planner::new(&["*.bad".to_owned()], &[Vec::new()]), Timestamp::now());
+    let (world, room) = (&planner.world, room_id(0));
+    let (mut judge, sources) = (
+        Judge::new(world.me.clone(), Limits::default()),
+        Sources { world, enabled: &[], configured: &[] },
+    );
+    let on = |one: &&Declaration| {
+        let mut options = Options::resolve(one, None, &sources);
+        options.mode = Mode::On;
+        options
+    };
+    let options = [(room.clone(), ALL.iter().map(on).collect())].into_iter().collect();
+    judge.set_terms(world.terms(), options, world);
+    judge.set_room(&room, world.rooms.get(&room).cloned());
+    judge.refuses_since = Some(Timestamp(0));
+    if let Ok(body) = serde_json::from_str::<Object>(body) {
+        crate::listener::keys_in(&body, "a.example");
+        for callback in [
+            "check_event_for_spam",
+            "federated_user_may_invite",
+            "user_may_invite",
+            "user_may_join_room",
+        ] {
+            crate::listener::consult(&mut judge, callback, &body, now);
+        }
+    }
+    // No fuzzer guesses a hash, so each event is also tried with its true one.
+    let hashed = serde_json::from_str(body).ok().and_then(|mut event| {
+        ruma_signatures::add_content_hash_to_event(&mut event).ok()?;
+        serde_json::to_string(&event).ok()
+    });
+    for (body, version) in
+        [body].into_iter().chain(hashed.as_deref()).flat_map(|it| [(it, "1"), (it, "12")])
+    {
+        let Ok(pdu) = Pdu::parse(body.as_bytes()) else { continue };
+        let _ = (pdu.room(), pdu.request(world.me.server_name(), world.me.server_name(), header));
+        let Ok(intact) = pdu.open(version) else { continue };
+        for (_, signature) in intact.senders_signatures() {
+            assert!(!is_signed(&[7; 32], &signature, &intact.signed));
+        }
+        let verdict = judge.event(&room, &intact.event, Witness::Author, now);
+        assert_eq!(judge.event(&room, &intact.event, Witness::Relay, now), verdict);
     }
 }

@@ -90,7 +90,8 @@ fn the_pure_modules_use_no_io_and_no_clock() {
         ["tokio", "std::fs", "std::env", "std::io", "tracing", "::now()", "fastrand", "matrix_sdk"];
     let layers = ["engine", "matrix", "store", "config", "command", "cli", "listener"]
         .map(|name| format!("crate::{name}"));
-    let pure = ["acl", "news", "plan", "policy", "protection", "render", "room", "settings", "verdict"];
+    let pure =
+        ["acl", "news", "plan", "policy", "protection", "render", "room", "settings", "verdict"];
     for (module, text) in sources().iter().filter(|(module, _)| pure.contains(&&*module[0])) {
         let mut names = impure.into_iter().chain(layers.iter().map(String::as_str));
         assert_eq!(names.find(|name| text.contains(name)), None, "in {module:?}");

@@ -17,13 +17,13 @@ use super::feature::Handles;
 use super::intake::{self, Intake, follow, load};
 use super::settings::Keeper;
 use super::stop::Stop;
+use super::view::Outpost;
 use super::view::{Change, Monitor, View};
 use super::{abuse, upkeep};
 use crate::config::Config;
 use crate::matrix::Session;
 use crate::plan::Focus;
 use crate::store::Store;
-use super::view::Outpost;
 
 pub type Bot = Rc<Engine>;
 
@@ -56,7 +56,8 @@ pub async fn run(
     config: Rc<Config>,
     store: Rc<Store>,
     session: Session,
-    monitor: Arc<Monitor>, outpost: Arc<Outpost>,
+    monitor: Arc<Monitor>,
+    outpost: Arc<Outpost>,
     serve: impl AsyncFnOnce(Bot),
 ) -> Result<std::convert::Infallible, Stop> {
     let session = Rc::new(session);

@@ -33,11 +33,16 @@ impl Antispam {
         let now = Timestamp::now();
         if <[u8; 32]>::from(Sha256::digest(http::authorization(&request))) != self.expected {
             self.outpost.traffic().wrong_secret = Some(now);
-            return http::text(StatusCode::UNAUTHORIZED, "The secret is not Svalinn's antispam_secret.");
+            return http::text(
+                StatusCode::UNAUTHORIZED,
+                "The secret is not Svalinn's antispam_secret.",
+            );
         }
         let body = match http::body(request).await.map(|it| serde_json::from_slice::<Object>(&it)) {
             Ok(Ok(body)) => body,
-            Ok(Err(_)) => return http::text(StatusCode::BAD_REQUEST, "The body is no JSON object."),
+            Ok(Err(_)) => {
+                return http::text(StatusCode::BAD_REQUEST, "The body is no JSON object.");
+            }
             Err((status, why)) => return http::text(status, why),
         };
         if callback == "ping" {
@@ -75,7 +80,8 @@ pub fn consult(
                 return Some(judge.invitation(&room, &event.sender, now));
             }
             // The homeserver has checked an incoming event's signature, but not how old it is.
-            let witness = if judge.is_local(&event.sender) { Witness::Author } else { Witness::Relay };
+            let witness =
+                if judge.is_local(&event.sender) { Witness::Author } else { Witness::Relay };
             judge.event(&room, &event, witness, now)
         }
     })

@@ -56,7 +56,10 @@ pub async fn serve<F: Future<Output = Reply> + 'static>(
         let task = spawn_local(async move {
             let mut builder = http1::Builder::new();
             builder.timer(TokioTimer::new()).header_read_timeout(MAX_IDLE);
-            let _ = builder.max_buf_size(MAX_HEAD_BYTES).serve_connection(TokioIo::new(stream), service).await;
+            let _ = builder
+                .max_buf_size(MAX_HEAD_BYTES)
+                .serve_connection(TokioIo::new(stream), service)
+                .await;
         });
         open.push(Connection { task, last_request });
     }

@@ -79,7 +79,9 @@ impl Routes {
                 Some(policy),
                 _,
             ) => policy.sign(request).await,
-            (Method::GET, "/.well-known/matrix/policy_server", Some(policy), _) => policy.describe(),
+            (Method::GET, "/.well-known/matrix/policy_server", Some(policy), _) => {
+                policy.describe()
+            }
             (Method::POST, _, _, Some((antispam, name))) => antispam.answer(name, request).await,
             (_, path, ..) if path.starts_with("/_matrix/") => {
                 let hint = "No such route. Is policy_server on in Svalinn's config?";

@@ -110,14 +110,18 @@ impl PolicyServer {
             return Err(Unsigned::Unauthorized("The request is for another server."));
         }
         let uri = request.uri().path_and_query().map(ToString::to_string).unwrap_or_default();
-        let body = http::body(request).await.map_err(|(status, why)| Unsigned::Body(status, why))?;
+        let body =
+            http::body(request).await.map_err(|(status, why)| Unsigned::Body(status, why))?;
         let key = self.notary.key(&header.origin, header.key.as_str(), Timestamp::now()).await;
         let key = key.map_err(|why| match why {
             NoKey::Busy => Unsigned::Busy,
-            NoKey::Unknown => Unsigned::Unauthorized("The policy server cannot get your server's key."),
+            NoKey::Unknown => {
+                Unsigned::Unauthorized("The policy server cannot get your server's key.")
+            }
         })?;
         let pdu = Pdu::parse(&body)?;
-        match is_signed(&key.bytes, header.sig.as_bytes(), &pdu.request(&header.origin, via, &uri)) {
+        match is_signed(&key.bytes, header.sig.as_bytes(), &pdu.request(&header.origin, via, &uri))
+        {
             true => Ok((header.origin, pdu)),
             false => Err(Unsigned::Unauthorized("The request's signature is wrong.")),
         }

@@ -70,7 +70,11 @@ impl Api {
     }
 
     /// Asks the specification's endpoint for `verb`, or with none Synapse's.
-    pub async fn account(&self, user: &UserId, verb: Option<&str>) -> Result<Option<Object>, Error> {
+    pub async fn account(
+        &self,
+        user: &UserId,
+        verb: Option<&str>,
+    ) -> Result<Option<Object>, Error> {
         match verb {
             Some(verb) => self.find(STANDARD, &[verb, user.as_str()]).await,
             None => self.find(SYNAPSE, &["v2", "users", user.as_str()]).await,
@@ -108,8 +112,10 @@ impl Api {
             (_, Some(id)) => self.find(SYNAPSE, &["v1", "user", "redact_status", &id]).await?,
             _ => return Ok(None),
         };
-        let reply = reply.ok_or_else(|| Error::Unavailable("it has lost track of the job".into()))?;
-        let (status, room) = (reply.text("status").unwrap_or_default(), reply.object("shutdown_room"));
+        let reply =
+            reply.ok_or_else(|| Error::Unavailable("it has lost track of the job".into()))?;
+        let (status, room) =
+            (reply.text("status").unwrap_or_default(), reply.object("shutdown_room"));
         let mut failed: Vec<String> = room.items("failed_to_kick_users");
         failed.extend(reply.object("failed_redactions").keys().map(str::to_owned));
         let has_failed = ["failed", "cancelled"].contains(&&*status);
@@ -128,33 +134,50 @@ impl Api {
         from: u64,
     ) -> Result<(Vec<T>, Option<u64>), Error> {
         let query = [("dir", "b"), ("limit", "50"), ("from", &from.to_string())];
-        let reply: Object = self.request(Method::GET, SYNAPSE, &["v1", kind], &query).parse().await?;
+        let reply: Object =
+            self.request(Method::GET, SYNAPSE, &["v1", kind], &query).parse().await?;
         Ok((reply.items(kind), reply.get("next_token").filter(|next| *next > from)))
     }
 
     pub(super) fn carry_out(&self, order: &Order, is_standard: bool) -> Request {
         let target = order.measure().target();
-        let send = |method, root, path: &[&str], body| self.request(method, root, path, &[]).json(&body);
+        let send =
+            |method, root, path: &[&str], body| self.request(method, root, path, &[]).json(&body);
         let put = |root, path: &[&str], body| send(Method::PUT, root, path, body);
         let post = |path: &[&str], body| send(Method::POST, SYNAPSE, path, body);
         let request = match order.measure() {
             Measure::Suspend(_, on) if is_standard => {
                 put(STANDARD, &["suspend", &target], json!({"suspended": on}))
             }
-            Measure::Lock(_, on) if is_standard => put(STANDARD, &["lock", &target], json!({"locked": on})),
-            Measure::Suspend(_, on) => put(SYNAPSE, &["v1", "suspend", &target], json!({"suspend": on})),
+            Measure::Lock(_, on) if is_standard => {
+                put(STANDARD, &["lock", &target], json!({"locked": on}))
+            }
+            Measure::Suspend(_, on) => {
+                put(SYNAPSE, &["v1", "suspend", &target], json!({"suspend": on}))
+            }
             Measure::Lock(_, on) => put(SYNAPSE, &["v2", "users", &target], json!({"locked": on})),
-            Measure::Deactivate { erase, .. } => post(&["v1", "deactivate", &target], json!({"erase": erase})),
+            Measure::Deactivate { erase, .. } => {
+                post(&["v1", "deactivate", &target], json!({"erase": erase}))
+            }
             // Synapse stops at 1,000 events a room unless it is told otherwise.
             Measure::RedactAll(_) => {
                 post(&["v1", "user", &target, "redact"], json!({"rooms": [], "limit": 100_000}))
             }
-            Measure::Block(_, on) => put(SYNAPSE, &["v1", "rooms", &target, "block"], json!({"block": on})),
-            Measure::ShutDown { purge, .. } => {
-                send(Method::DELETE, SYNAPSE, &["v2", "rooms", &target], json!({"block": true, "purge": purge}))
+            Measure::Block(_, on) => {
+                put(SYNAPSE, &["v1", "rooms", &target, "block"], json!({"block": on}))
             }
-            Measure::QuarantineUser(_) => post(&["v1", "user", &target, "media", "quarantine"], json!({})),
-            Measure::QuarantineRoom(_) => post(&["v1", "room", &target, "media", "quarantine"], json!({})),
+            Measure::ShutDown { purge, .. } => send(
+                Method::DELETE,
+                SYNAPSE,
+                &["v2", "rooms", &target],
+                json!({"block": true, "purge": purge}),
+            ),
+            Measure::QuarantineUser(_) => {
+                post(&["v1", "user", &target, "media", "quarantine"], json!({}))
+            }
+            Measure::QuarantineRoom(_) => {
+                post(&["v1", "room", &target, "media", "quarantine"], json!({}))
+            }
             Measure::QuarantineFile(server, id, on) => {
                 let verb = if *on { "quarantine" } else { "unquarantine" };
                 post(&["v1", "media", verb, server.as_str(), id], json!({}))

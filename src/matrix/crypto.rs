@@ -5,6 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use matrix_sdk::Client;
@@ -33,6 +34,9 @@ const HISTORY_VISIBILITY: &str = "m.room.history_visibility";
 /// The longest that a sync waits for the keys' disk.
 const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
+/// The SDK keeps every member event of a room whole, so it is left only the rooms used last.
+const MAX_KNOWN_ROOMS: usize = 4;
+
 pub struct Crypto {
     pub(super) api: Api,
     pub(super) client: Client,
@@ -43,6 +47,8 @@ pub struct Crypto {
     base: BaseClient,
     /// The rooms whose state has not changed since the SDK learnt of them.
     introduced: RefCell<HashSet<OwnedRoomId>>,
+    /// The rooms that the SDK knows, the last used last. Each send under way holds a clone.
+    known: RefCell<Vec<Rc<OwnedRoomId>>>,
     /// The counts of unused keys that the SDK last heard of.
     counts: RefCell<Option<String>>,
     has_requests: Notify,
@@ -97,6 +103,7 @@ impl Crypto {
             making_recovery: Cell::default(),
             base: keys.base,
             introduced: RefCell::default(),
+            known: RefCell::default(),
             counts: RefCell::default(),
             has_requests: Notify::new(),
             keys_came: Notify::new(),
@@ -234,6 +241,25 @@ impl Crypto {
         self.hand_in(|reply| drop(reply.rooms.join.insert(id.to_owned(), room))).await
     }
 
+    /// The SDK keeps this room for as long as the result lives, and forgets the stalest others.
+    async fn keep(&self, id: &RoomId) -> Rc<OwnedRoomId> {
+        let (kept, stale) = {
+            let known = &mut *self.known.borrow_mut();
+            let kept =
+                known.extract_if(.., |it| **it == id).next().unwrap_or_else(|| Rc::new(id.into()));
+            known.push(kept.clone());
+            let excess = ..known.len().saturating_sub(MAX_KNOWN_ROOMS);
+            (kept, Vec::from_iter(known.extract_if(excess, |it| Rc::strong_count(it) == 1)))
+        };
+        for room in stale {
+            self.introduced.borrow_mut().remove(&*room);
+            if let Err(cause) = self.base.forget_room(&room).await {
+                warn!(%room, %cause, "could not drop an encrypted room's members");
+            }
+        }
+        kept
+    }
+
     pub(super) async fn send(
         &self,
         id: &RoomId,
@@ -241,6 +267,7 @@ impl Crypto {
         content: &Object,
         txn: &str,
     ) -> Result<OwnedEventId, Error> {
+        let _kept = self.keep(id).await;
         // Noted first, so that a change meanwhile is not lost.
         if self.introduced.borrow_mut().insert(id.to_owned()) {
             let introduced = self.introduce(id).await;

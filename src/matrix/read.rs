@@ -3,8 +3,7 @@
 use std::cell::Cell;
 
 use reqwest::Method;
-use ruma::{EventId, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
-use serde::Deserialize;
+use ruma::{EventId, OwnedRoomId, RoomId, UserId};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -12,7 +11,6 @@ use super::api::with_retries;
 use super::{Api, Error};
 use crate::values::event::{Event, Object};
 use crate::values::reference::RoomRef;
-use crate::values::time::Timestamp;
 
 /// The events in a JSON array, parsed one at a time.
 pub fn events_in(json: &[u8]) -> Result<impl Iterator<Item = Event>, serde_json::Error> {
@@ -26,8 +24,6 @@ pub struct Page {
     /// Where to go on, unless this is the end. An empty page need not be.
     pub next: Option<String>,
 }
-
-
 
 fn or_none<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
@@ -157,6 +153,4 @@ impl Api {
             other => other.map(|_| true),
         }
     }
-
-    
 }

@@ -5,8 +5,8 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId};
 use serde_json::{Value, json};
 
 use super::{Error, Session};
-use crate::plan::admin::Order;
 use crate::plan::act::{Act, Deed};
+use crate::plan::admin::Order;
 use crate::policy::Slot;
 use crate::values::digest::Digest;
 use crate::values::event::{Object, kind};
@@ -33,7 +33,10 @@ pub enum Write {
     Act(Act),
     /// With whether the homeserver has the specification's endpoint for it.
     Admin(Order, bool),
-    Policy { room: OwnedRoomId, content: Object },
+    Policy {
+        room: OwnedRoomId,
+        content: Object,
+    },
     Acl {
         room: OwnedRoomId,
         content: Object,
@@ -103,8 +106,8 @@ impl Write {
                 }
             },
             Self::Admin(order, is_standard) => api.carry_out(order, *is_standard),
-Self::Policy { room, content } => state(room, kind::POLICY, "", content),
-Self::Acl { room, content } => state(room, kind::ACL, "", content),
+            Self::Policy { room, content } => state(room, kind::POLICY, "", content),
+            Self::Acl { room, content } => state(room, kind::ACL, "", content),
             Self::Rule { room, slot, content } => {
                 state(room, &slot.event_type(), &slot.key, content)
             }

@@ -47,7 +47,7 @@ impl Problem {
                 Self::ManagementUpgraded(room.clone(), String::new())
             }
             Self::PolicyServer(room, _) => Self::PolicyServer(room.clone(), String::new()),
-Self::Bystanders(_) => Self::Bystanders(Vec::new()),
+            Self::Bystanders(_) => Self::Bystanders(Vec::new()),
             Self::CrossSigning(_) => Self::CrossSigning(String::new()),
             Self::Unresolved(text, _) => Self::Unresolved(text.clone(), String::new()),
             Self::Unfollowed(room, _) => Self::Unfollowed(room.clone(), String::new()),
@@ -64,7 +64,10 @@ Self::Bystanders(_) => Self::Bystanders(Vec::new()),
 pub enum Advice {
     OpenManagement,
     /// The antispam module has not asked about any event of late.
-    SilentModule { is_set_up: bool, has_wrong_secret: bool },
+    SilentModule {
+        is_set_up: bool,
+        has_wrong_secret: bool,
+    },
     KeyServer(String),
     /// Rooms have the policy server on, and the config has it off.
     PolicyServerOff(usize),

@@ -78,7 +78,7 @@ pub fn among<'a>(
     // A budget is not spent on what cannot happen.
     let is_possible = |force: Force, kind: Kind| match (gone_for, force) {
         (None, _) if world.limits.prevents => true,
-(None, _) if kind == Kind::Server => may_deny,
+        (None, _) if kind == Kind::Server => may_deny,
         (None, _) => may_ban,
         (Some(_), Force::Remove) => false,
         (Some(gone), Force::RedactRecent) => may_redact && gone < world.limits.redact_window,

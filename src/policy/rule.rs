@@ -239,7 +239,7 @@ mod tests {
     fn only_bans_and_takedowns_count() {
         for advice in ["fi.mau.meowlnir.unban", "org.matrix.mjolnir.allow", "M.BAN", ""] {
             let entry = read(json!({"entity": "a.example", "recommendation": advice}));
-assert!(matches!(entry, Entry::Unban(_) | Entry::Other), "{advice}");
+            assert!(matches!(entry, Entry::Unban(_) | Entry::Other), "{advice}");
         }
         assert_eq!(read(json!({})), Entry::Nothing);
         let takedown = read(json!({"entity": "a.example", "recommendation": "m.takedown"}));

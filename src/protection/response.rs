@@ -106,8 +106,14 @@ impl Protections {
         let Some(state) = world.protected_room(room).filter(|_| may_redact(event)) else {
             return Vec::new();
         };
-        let seen =
-            Seen { room, event, now: world.now(), joined: Timestamp(0), names: &state.names, circle: "" };
+        let seen = Seen {
+            room,
+            event,
+            now: world.now(),
+            joined: Timestamp(0),
+            names: &state.names,
+            circle: "",
+        };
         let all = ALL.into_iter().zip(options).zip(&mut self.each);
         all.filter(|((_, options), _)| options.mode != Mode::Off)
             .filter_map(|((one, options), protection)| {

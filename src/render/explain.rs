@@ -126,8 +126,8 @@ pub fn record(world: &World, record: &Record) -> Line {
         Happening::Unexempted => say!("no longer exempt"),
         Happening::LockedDown => say!("locked down"),
         Happening::Unlocked => say!("unlocked"),
-Happening::Refused(times) => say!("refused {}", count(*times, "time")),
-Happening::Admin(outcome) => Line::text(outcome),
+        Happening::Refused(times) => say!("refused {}", count(*times, "time")),
+        Happening::Admin(outcome) => Line::text(outcome),
     };
     let parts = [
         Some(say!("{}:", record.at)),

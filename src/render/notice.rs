@@ -305,7 +305,6 @@ pub fn report_card(
     reports: &[(OwnedUserId, String)],
     total: usize,
 ) -> Message {
-    
     Message::from(say!(
         "🚩 {} of {} by {} in {}:",
         count(total, "report"),

@@ -130,7 +130,7 @@ pub fn outcome(world: &World, outcome: &Outcome, dry_run: bool) -> Message {
     }
     let total = count(world.protected.len(), "room");
     let has_failed = outcome.failures.first.iter().any(|failure| failure.member.is_none());
-if !dry_run && (outcome.server_rules_changed || has_failed || !outcome.written.is_empty()) {
+    if !dry_run && (outcome.server_rules_changed || has_failed || !outcome.written.is_empty()) {
         let is_applied =
             |change: &Change| !change.added || world.standing(&change.rule.entity).applies();
         let is_whole = outcome.failures.count == 0

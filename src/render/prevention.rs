@@ -18,8 +18,12 @@ pub struct Prevention {
 pub fn facts(world: &World, prevention: &Prevention) -> Vec<Line> {
     let rooms = prevention.rooms.as_deref().map(|rooms| match rooms {
         [] => say!("Policy server: on in no room"),
-        [_] | [_, _] => say!("Policy server: on in {}", few(rooms.iter().map(|id| room(world, id)))),
-        _ => say!("Policy server: on in {} of {}", rooms.len(), count(world.protected.len(), "room")),
+        [_] | [_, _] => {
+            say!("Policy server: on in {}", few(rooms.iter().map(|id| room(world, id))))
+        }
+        _ => {
+            say!("Policy server: on in {} of {}", rooms.len(), count(world.protected.len(), "room"))
+        }
     });
     let module = prevention.module.map(|asks| match asks {
         true => say!("Antispam module: connected"),
@@ -32,11 +36,16 @@ pub fn facts(world: &World, prevention: &Prevention) -> Vec<Line> {
 }
 
 pub fn outage() -> Line {
-    say!("If the bot crashes or cannot be reached, members on other homeservers cannot speak there until it is back. A clean stop steps out first, and `svalinn policy-server off` does so for a bot that will not start.")
+    say!(
+        "If the bot crashes or cannot be reached, members on other homeservers cannot speak there until it is back. A clean stop steps out first, and `svalinn policy-server off` does so for a bot that will not start."
+    )
 }
 
 pub fn key_server(cause: &str) -> Line {
-    say!("The policy server cannot get other servers' keys: {}. Set `key_server` to a server that has `/_matrix/key/v2/query`, such as Synapse's federation port.", cause)
+    say!(
+        "The policy server cannot get other servers' keys: {}. Set `key_server` to a server that has `/_matrix/key/v2/query`, such as Synapse's federation port.",
+        cause
+    )
 }
 
 pub fn unasked(world: &World, id: &RoomId, key_fault: Option<&str>) -> Line {
@@ -48,5 +57,9 @@ pub fn unasked(world: &World, id: &RoomId, key_fault: Option<&str>) -> Line {
 }
 
 pub fn gave_way(world: &World, id: &RoomId) -> Line {
-    say!("Someone has changed the policy server of {}, so the bot is no longer it. `!svalinn policy-server on {}` brings it back.", room(world, id), id.as_str())
+    say!(
+        "Someone has changed the policy server of {}, so the bot is no longer it. `!svalinn policy-server on {}` brings it back.",
+        room(world, id),
+        id.as_str()
+    )
 }

@@ -97,9 +97,12 @@ pub fn problem(world: &World, problem: &Problem) -> Line {
         ),
         Problem::Acl(id, found) => say!("{}: {}", room(world, id), finding(found)),
         Problem::PolicyServer(id, cause) => say!(
-    "The bot cannot change the policy server of {}: {}. It keeps trying. Give it the power, or have an admin there set `m.room.policy` to an empty object and run `!svalinn policy-server off {} --yes`.",
-    room(world, id), cause, id.as_str()),
-Problem::NotInRoom(id) => say!(
+            "The bot cannot change the policy server of {}: {}. It keeps trying. Give it the power, or have an admin there set `m.room.policy` to an empty object and run `!svalinn policy-server off {} --yes`.",
+            room(world, id),
+            cause,
+            id.as_str()
+        ),
+        Problem::NotInRoom(id) => say!(
             "{} is not protected: {}. Invite the bot, or run `!svalinn rooms remove {}`.",
             room(world, id),
             removal(world, id)

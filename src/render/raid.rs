@@ -27,7 +27,7 @@ pub fn raid(world: &World, raid: &Raid) -> Message {
             false => say!("{} redacted", count(raid.redactions, "event")),
         }))
         .chain((raid.refused > 0).then(|| say!("{} refused", count(raid.refused, "event"))))
-.chain((raid.warnings > 0).then(|| count(raid.warnings, "warning")))
+        .chain((raid.warnings > 0).then(|| count(raid.warnings, "warning")))
         .chain(raid.deeds.lockdowns.iter().map(|id| say!("{} locked down", room(world, id))))
         .collect();
     let sample = |(protection, user, text): &(String, ruma::OwnedUserId, String)| {

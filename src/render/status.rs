@@ -25,7 +25,8 @@ pub struct Status {
     /// How long that will take at the present pace.
     pub backlog_takes: Option<Duration>,
     pub rate_limited: bool,
-    pub protections: Vec<String>, pub prevention: Prevention,
+    pub protections: Vec<String>,
+    pub prevention: Prevention,
 }
 
 pub fn fill(bytes: usize, left_out: usize) -> Line {
@@ -94,7 +95,12 @@ pub fn status(world: &World, status: &Status) -> Message {
     let facts = [
         Some(say!("Fullest ACL: {}", fill(status.fullest.0, status.fullest.1))),
         (status.backlog > 0).then(|| {
-            say!("Backlog: {}{}{}", count(status.backlog, "write"), status.backlog_takes.map_or_else(Line::default, |span| say!(", about {}", rounded(span))),
+            say!(
+                "Backlog: {}{}{}",
+                count(status.backlog, "write"),
+                status
+                    .backlog_takes
+                    .map_or_else(Line::default, |span| say!(", about {}", rounded(span))),
                 if status.rate_limited { ", slowed by the homeserver's rate limit" } else { "" }
             )
         }),
@@ -127,7 +133,9 @@ pub fn status(world: &World, status: &Status) -> Message {
         }))
         .lines(status.dry_run.then(|| say!("This is a dry run: nothing is enforced.").strong()))
         .line(coverage(world))
-        .list(facts.into_iter().flatten().chain(super::prevention::facts(world, &status.prevention)))
+        .list(
+            facts.into_iter().flatten().chain(super::prevention::facts(world, &status.prevention)),
+        )
         .lines((!mistyped.is_empty()).then(|| say!("Left out of the lists ({}):", mistyped.len())))
         .list_of(left_out, mistyped.len())
         .lines(first_steps(world))

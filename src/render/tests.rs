@@ -165,6 +165,7 @@ fn status_and_doctor() {
                 fullest: (61_990, 120),
                 backlog: 12,
                 rate_limited: true,
+                backlog_takes: Some(std::time::Duration::from_secs(60)),
                 ..Status::default()
             },
         ),

@@ -106,7 +106,8 @@ impl Room {
             encrypted: false,
             acl: None,
             power: Power::default(),
-            join_rule: JoinRule::default(), policy_server: None,
+            join_rule: JoinRule::default(),
+            policy_server: None,
             members: Members::default(),
             names: Names::default(),
             placed_by: HashMap::default(),
@@ -170,8 +171,10 @@ impl Room {
                 self.join_rule = JoinRule(content.clone());
             }
             (kind::NAME, "") => self.name = short("name"),
-            (kind::POLICY, "") => self.policy_server = Some((content.clone(), event.sender.clone())),
-(kind::POWER_LEVELS, "") => self.power.set_levels(content),
+            (kind::POLICY, "") => {
+                self.policy_server = Some((content.clone(), event.sender.clone()))
+            }
+            (kind::POWER_LEVELS, "") => self.power.set_levels(content),
             (kind::SHORTCODE, "") => self.shortcode = short("shortcode"),
             (kind::TOMBSTONE, "") => {
                 self.successor =

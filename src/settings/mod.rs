@@ -115,7 +115,8 @@ impl Default for RoomSettings {
             with_children: false,
             excluded: false,
             gate: None,
-            lockdown: None, policy_server: None,
+            lockdown: None,
+            policy_server: None,
         }
     }
 }

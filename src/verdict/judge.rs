@@ -38,7 +38,9 @@ pub enum Witness {
 pub enum Refused {
     #[error("You or your homeserver are banned here. Ask the moderators if that is a mistake.")]
     Sender,
-    #[error("The room's spam filter refused this message. Ask the moderators if that is a mistake.")]
+    #[error(
+        "The room's spam filter refused this message. Ask the moderators if that is a mistake."
+    )]
     Message,
     #[error("This homeserver's moderators have banned that room.")]
     Room,

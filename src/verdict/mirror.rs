@@ -77,7 +77,8 @@ impl Judge {
         room.apply(event, &self.world.me, Some(now), &mut Pool::default());
         // A join is never refused, but what follows is judged by it.
         if let Some(options) = self.options.get(id).filter(|_| is_news && event.is_join()) {
-            let sighting = Sighting { room: id, event, arrived: now, is_backlog: false, circle: "" };
+            let sighting =
+                Sighting { room: id, event, arrived: now, is_backlog: false, circle: "" };
             self.protections.judge(&self.world, &sighting, options);
         }
     }
@@ -88,7 +89,8 @@ impl Judge {
         if is_new && self.presumed_in.values().sum::<usize>() < MAX_PRESUMED {
             *self.presumed_in.entry(id.to_owned()).or_default() += 1;
             let content = Object::from(&json!({"membership": "join"}));
-            let join = Event::assumed(ruma::owned_event_id!("$presumed"), user, kind::MEMBER, content);
+            let join =
+                Event::assumed(ruma::owned_event_id!("$presumed"), user, kind::MEMBER, content);
             let join = Event { state_key: Some(user.to_string()), sent: self.world.now(), ..join };
             let is_news = self.presumed.insert((id.to_owned(), user.to_owned()), ());
             self.take_membership(id, &join, is_news);

@@ -4,12 +4,11 @@ use ruma::canonical_json::redact;
 use ruma::room_version_rules::RoomVersionRules;
 use ruma::serde::Base64;
 use ruma::{
-    CanonicalJsonObject, CanonicalJsonValue, OwnedEventId, OwnedRoomId, OwnedUserId,
-    RoomVersionId, ServerName, SigningKeyAlgorithm,
+    CanonicalJsonObject, CanonicalJsonValue, OwnedEventId, OwnedRoomId, OwnedUserId, RoomVersionId,
+    ServerName, SigningKeyAlgorithm,
 };
 use ruma_signatures::{
-    content_hash, reference_hash, to_canonical_json_string_for_signing,
-    verify_canonical_json_bytes,
+    content_hash, reference_hash, to_canonical_json_string_for_signing, verify_canonical_json_bytes,
 };
 use serde::Serialize;
 
@@ -97,7 +96,8 @@ impl Pdu {
             _ => CanonicalJsonObject::new(),
         };
         let redacted = redact(self.0, &rules.redaction, None).map_err(|_| Flaw::Malformed)?;
-        let signed = to_canonical_json_string_for_signing(&redacted).map_err(|_| Flaw::Malformed)?;
+        let signed =
+            to_canonical_json_string_for_signing(&redacted).map_err(|_| Flaw::Malformed)?;
         Ok(Intact { event, signed, signatures })
     }
 

@@ -193,6 +193,21 @@ impl Stage {
         self.pass(10 * SECOND).await;
     }
 
+    /// Protects more rooms, which have only the bot and a moderator in them.
+    pub async fn add_rooms(&mut self, count: usize) -> Vec<String> {
+        let rooms: Vec<String> = (0..count).map(|n| format!("!more{n}:{HOME}")).collect();
+        for (n, room) in rooms.iter().enumerate() {
+            let options = json!({"name": format!("more{n}"), "preset": "public_chat", "power_level_content_override": {"users": {BOT: 100}}});
+            self.act(MODERATORS[0], "POST", &["createRoom"], options);
+            self.join(BOT, room);
+        }
+        let all = Vec::from_iter(rooms.iter().map(String::as_str).chain(ROOMS));
+        let path = ["user", BOT, "account_data", "org.matrix.mjolnir.protected_rooms"];
+        self.act(BOT, "PUT", &path, json!({"rooms": all}));
+        self.pass(MINUTE).await;
+        rooms
+    }
+
     pub fn is_running(&self) -> bool {
         self.bot.is_some()
     }
@@ -210,7 +225,8 @@ impl Stage {
                     config.clone(),
                     store.clone(),
                     session,
-                    monitor.clone(), Arc::default(),
+                    monitor.clone(),
+                    Arc::default(),
                     crate::command::serve,
                 );
                 let Err(stop) = tokio::task::LocalSet::new().run_until(Box::pin(run)).await;

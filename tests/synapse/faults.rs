@@ -200,7 +200,7 @@ fn every_write_whose_answer_is_lost_counts_once() {
 
 #[test]
 fn under_synapses_default_rate_limit_kicks_and_acls_go_first() {
-    let lab = Lab::start(&["slow.test"]);
+    let lab = Lab::start(&["slow.test"], None);
     let server = &lab["slow.test"];
     let mut w = World::on(server, "bot");
     server.admin("POST", &format!("v1/users/{}/override_ratelimit", w.moderator.id), json!({}));
@@ -237,7 +237,7 @@ fn probe(port: u16, path: &str) -> (u16, String) {
 
 #[test]
 fn a_homeserver_that_is_down_is_waited_for_at_start_and_later() {
-    let lab = Lab::start(&["home.test"]);
+    let lab = Lab::start(&["home.test"], None);
     let (home, port) = (&lab["home.test"], free_port());
     let mut w = World::on(home, "bot");
     w.config["health_listen"] = json!(port);

@@ -1,5 +1,6 @@
 //! The built bot, tested from outside against real Synapse servers.
 
+mod gate;
 mod habits;
 mod lab;
 #[allow(dead_code, reason = "the simulator uses more of it")]
@@ -10,6 +11,8 @@ mod proxy;
 mod world;
 
 mod acl_commands;
+mod admin;
+mod antispam;
 mod authority;
 mod budgets;
 mod commands;
@@ -28,6 +31,7 @@ mod members;
 mod model_agrees;
 mod moving_over;
 mod operating;
+mod policy_server;
 mod protections;
 mod reports;
 mod startup;

@@ -13,8 +13,12 @@ pub use crate::lab::{Lab, PASSWORD, Server, User, text, wait_for, wait_until};
 pub const ACL: &str = "m.room.server_acl";
 pub const MESSAGE: &str = "m.room.message";
 
-pub static LAB: LazyLock<Lab> =
-    LazyLock::new(|| Lab::start(&["home.test", "evil.test", "good.test", "leaky.test"]));
+pub static LAB: LazyLock<Lab> = LazyLock::new(|| {
+    Lab::start(
+        &["home.test", "evil.test", "good.test", "leaky.test", "gate.test"],
+        Some("gate.test"),
+    )
+});
 
 pub fn svalinn() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_svalinn"));

@@ -29,7 +29,12 @@ pub const COMMANDS: &[Command] = &[
         "Makes rooms invite-only, and remembers their join rules. It leaves the management room alone.",
         lock
     ),
-    command!("unlock", "[room|all|user]", "Puts back the join rules from before a lockdown, or unlocks a local account.", unlock),
+    command!(
+        "unlock",
+        "[room|all|user]",
+        "Puts back the join rules from before a lockdown, or unlocks a local account.",
+        unlock
+    ),
 ];
 
 async fn list_leaks(mut call: Call) -> Outcome {
@@ -164,10 +169,12 @@ async fn lock(mut call: Call) -> Outcome {
 }
 
 async fn unlock(mut call: Call) -> Outcome {
-    if let Some(Ok(user)) = call.arguments.words.front().map(|word| crate::command::call::user(word)) {
-    return super::admin::unlock(&call, user).await;
-}
-// A room stays locked when it stops being protected.
+    if let Some(Ok(user)) =
+        call.arguments.words.front().map(|word| crate::command::call::user(word))
+    {
+        return super::admin::unlock(&call, user).await;
+    }
+    // A room stays locked when it stops being protected.
     let rooms = match call.optional().filter(|word| !word.eq_ignore_ascii_case("all")) {
         Some(word) => vec![call.room(&word).await?],
         None => {

@@ -18,9 +18,19 @@ use crate::values::reference::Reference;
 use crate::values::time::{HOUR, MINUTE};
 
 pub const COMMANDS: &[Command] = &[
-    command!("suspend", "<user> [reason…]", "Lets a local account read and leave, and nothing else.", suspend),
+    command!(
+        "suspend",
+        "<user> [reason…]",
+        "Lets a local account read and leave, and nothing else.",
+        suspend
+    ),
     command!("unsuspend", "<user>", "Ends a suspension.", unsuspend),
-    command!("lock", "<user> [reason…]", "Shuts a local user out of their account. `unlock <user>` ends that.", lock),
+    command!(
+        "lock",
+        "<user> [reason…]",
+        "Shuts a local user out of their account. `unlock <user>` ends that.",
+        lock
+    ),
     command!(
         "deactivate",
         "<user> [reason…] [--erase] [--purge-messages]",
@@ -35,8 +45,20 @@ pub const COMMANDS: &[Command] = &[
         "shutdown",
         "rooms delete"
     ),
-    command!("block room", "<room>", "Stops local users joining a room. Those in it stay.", block, "rooms block"),
-    command!("unblock room", "<room>", "Lets local users join a room again.", unblock, "rooms unblock"),
+    command!(
+        "block room",
+        "<room>",
+        "Stops local users joining a room. Those in it stay.",
+        block,
+        "rooms block"
+    ),
+    command!(
+        "unblock room",
+        "<room>",
+        "Lets local users join a room again.",
+        unblock,
+        "rooms unblock"
+    ),
     command!(
         "quarantine",
         "<mxc|link|user|room>",
@@ -77,9 +99,13 @@ async fn check(call: &Call, measure: Measure) -> Result<Checked, Refusal> {
     // Synapse would create a mistyped user in order to lock them.
     if let Some(user) = measure.user() {
         let account = api.account(user, verb).await?;
-        let account = account.ok_or_else(|| failed(say!("There is no user {}. Check the spelling.", user)))?;
+        let account = account
+            .ok_or_else(|| failed(say!("There is no user {}. Check the spelling.", user)))?;
         if account.get("admin") == Some(true) && !measure.is_relief() {
-            return Err(failed(say!("{} is an admin of the homeserver. Take that away first.", user)));
+            return Err(failed(say!(
+                "{} is an admin of the homeserver. Take that away first.",
+                user
+            )));
         }
     }
     Ok(Checked { measure, is_standard: verb.is_some() })
@@ -95,7 +121,8 @@ async fn carry_out(call: &Call, checked: Checked) -> Result<(Object, Option<Job>
         let minutes = MINUTE * (began.elapsed().as_secs() / 60) as u32;
         match bot.api().job(&receipt).await {
             Ok(Some(job)) if !job.is_over && began.elapsed() < 6 * HOUR => {
-                let so_far = (job.done > 0).then(|| say!("{} out so far.", count(job.done, "member")));
+                let so_far =
+                    (job.done > 0).then(|| say!("{} out so far.", count(job.done, "member")));
                 let time = (!minutes.is_zero()).then(|| say!("It has taken {}.", minutes));
                 let parts = [Some(say!("The homeserver is at work.")), so_far, time];
                 call.working(Line::join(parts.into_iter().flatten(), " "));
@@ -103,11 +130,15 @@ async fn carry_out(call: &Call, checked: Checked) -> Result<(Object, Option<Job>
             Err(cause) if cause.is_transient() && began.elapsed() < HOUR => {}
             job => break job?,
         }
-        sleep((began.elapsed() / 4).clamp(Duration::from_millis(250), Duration::from_secs(10))).await;
+        sleep((began.elapsed() / 4).clamp(Duration::from_millis(250), Duration::from_secs(10)))
+            .await;
     };
     if let Some(job) = job.as_ref().filter(|job| !job.is_over || job.error.is_some()) {
         let why = job.error.as_deref().unwrap_or("it is still not done after six hours");
-        return Err(failed(say!("The homeserver did not finish, and may have done a part: {}.", why)));
+        return Err(failed(say!(
+            "The homeserver did not finish, and may have done a part: {}.",
+            why
+        )));
     }
     let what = Happening::Admin(measure.outcome().to_owned());
     bot.record(what, None, [measure.target()], Some(&call.sender));
@@ -116,7 +147,8 @@ async fn carry_out(call: &Call, checked: Checked) -> Result<(Object, Option<Job>
 
 /// For what can be undone, and so asks nothing.
 async fn at_once(call: &Call, measure: Measure, more: Line) -> Outcome {
-    let line = say!("{} is {}.", render::name(&call.bot.world(), measure.target()), measure.outcome());
+    let line =
+        say!("{} is {}.", render::name(&call.bot.world(), measure.target()), measure.outcome());
     carry_out(call, check(call, measure).await?).await?;
     done(line.then(more))
 }
@@ -132,7 +164,10 @@ fn ask(call: &Call, target: &str, warning: Line) -> Outcome {
 fn one_user(call: &mut Call) -> Result<OwnedUserId, Refusal> {
     let first = user(&call.word())?;
     match call.rest().iter().find(|word| user(word).is_ok()) {
-        Some(other) => Err(wrong(say!("That takes one user. Put the command for `{}` on a line of its own.", other))),
+        Some(other) => Err(wrong(say!(
+            "That takes one user. Put the command for `{}` on a line of its own.",
+            other
+        ))),
         None => Ok(first),
     }
 }
@@ -168,7 +203,11 @@ async fn deactivate(mut call: Call) -> Outcome {
     if !call.arguments.confirmed {
         let rooms = count(call.bot.api().total(&user, "joined_rooms").await?, "room");
         let also = if purges { ", after redacting all that they sent" } else { "" };
-        return ask(&call, user.as_str(), say!("This would close the account {} and take it out of {}{}.", user, rooms, also));
+        return ask(
+            &call,
+            user.as_str(),
+            say!("This would close the account {} and take it out of {}{}.", user, rooms, also),
+        );
     }
     call.working(say!("Deactivating {}.", user));
     let mut trouble = Message::default();
@@ -177,9 +216,15 @@ async fn deactivate(mut call: Call) -> Outcome {
         trouble = match carry_out(&call, redaction).await {
             Ok((_, job)) => match job.map_or(0, |job| job.failed.len()) {
                 0 => trouble,
-                left => say!("⚠️ {} could not be redacted. In protected rooms, try `!svalinn redact {}`.", count(left, "event"), user).into(),
+                left => say!(
+                    "⚠️ {} could not be redacted. In protected rooms, try `!svalinn redact {}`.",
+                    count(left, "event"),
+                    user
+                )
+                .into(),
             },
-            Err(refusal) => Message::from(say!("⚠️ Their messages may still be up.")).then(refusal.into_message()),
+            Err(refusal) => Message::from(say!("⚠️ Their messages may still be up."))
+                .then(refusal.into_message()),
         };
     }
     carry_out(&call, checked).await?;
@@ -188,7 +233,12 @@ async fn deactivate(mut call: Call) -> Outcome {
 
 /// The local members of a room that the homeserver knows.
 async fn locals(call: &Call, room: &OwnedRoomId) -> Result<Vec<OwnedUserId>, Refusal> {
-    let unknown = || failed(say!("The homeserver has never been in that room. `!svalinn block room {}` keeps it out.", room.as_str()));
+    let unknown = || {
+        failed(say!(
+            "The homeserver has never been in that room. `!svalinn block room {}` keeps it out.",
+            room.as_str()
+        ))
+    };
     let mut members = call.bot.api().members_of(room).await?.ok_or_else(unknown)?;
     members.retain(|user| user.server_name() == call.bot.me.server_name());
     Ok(members)
@@ -203,19 +253,36 @@ async fn shut_down(mut call: Call) -> Outcome {
         let who = few(members.iter().map(|user| render::name(&call.bot.world(), user)));
         let who = if members.is_empty() { who } else { say!(" ({})", who) };
         let also = if purge { ", block it and delete its history" } else { " and block it" };
-        let warning = say!("This would remove {}{} from {}{}.", count(members.len(), "local member"), who, name, also);
+        let warning = say!(
+            "This would remove {}{} from {}{}.",
+            count(members.len(), "local member"),
+            who,
+            name,
+            also
+        );
         return ask(&call, room.as_str(), warning);
     }
     let job = carry_out(&call, checked).await?.1;
     let (out, left) = job.map(|job| (job.done, job.failed)).unwrap_or_default();
-    let headline = say!("{} is shut down and blocked, and {} removed. Members on other homeservers carry on.", name, count(out, "local member"));
-    done_if(left.is_empty(), Message::from(headline).section(say!("⚠️ These are still in it. Run the command again:"), left.iter().map(Line::code)))
+    let headline = say!(
+        "{} is shut down and blocked, and {} removed. Members on other homeservers carry on.",
+        name,
+        count(out, "local member")
+    );
+    done_if(
+        left.is_empty(),
+        Message::from(headline).section(
+            say!("⚠️ These are still in it. Run the command again:"),
+            left.iter().map(Line::code),
+        ),
+    )
 }
 
 async fn block(mut call: Call) -> Outcome {
     let word = call.word();
     let room = call.room(&word).await?;
-    let more = say!("Those who are in it stay. `!svalinn unblock room {}` undoes this.", room.as_str());
+    let more =
+        say!("Those who are in it stay. `!svalinn unblock room {}` undoes this.", room.as_str());
     at_once(&call, Measure::Block(room, true), more).await
 }
 
@@ -254,7 +321,9 @@ async fn quarantine(mut call: Call) -> Outcome {
         _ if word.starts_with("mxc:") => return set_quarantine(&call, bare(&word), true).await,
         Some(Reference::Event(room, id)) => {
             let content = call.linked(&room, &id).await?.1.content;
-            let address = content.text("url").ok_or_else(|| failed(say!("The bot sees no file in that message.")))?;
+            let address = content
+                .text("url")
+                .ok_or_else(|| failed(say!("The bot sees no file in that message.")))?;
             return set_quarantine(&call, &address, true).await;
         }
         Some(Reference::User(user)) => Measure::QuarantineUser(user),
@@ -268,7 +337,11 @@ async fn quarantine(mut call: Call) -> Outcome {
             Measure::QuarantineRoom(room) => api.files_in(room).await?,
             _ => 0,
         };
-        return ask(&call, &target, say!("This would quarantine {} of {} at once.", count(files, "file"), name));
+        return ask(
+            &call,
+            &target,
+            say!("This would quarantine {} of {} at once.", count(files, "file"), name),
+        );
     }
     let number = carry_out(&call, checked).await?.0.get("num_quarantined").unwrap_or_default();
     done(say!("Quarantined {} of {}.", count(number, "file"), name))

@@ -10,13 +10,13 @@ use crate::command::call::{Call, wrong};
 use crate::command::declare::{Command, command};
 use crate::command::parse::usage::bare;
 use crate::command::reply::{Outcome, done};
+use crate::engine::defend::prevent;
 use crate::news::history::Record;
 use crate::plan::explain::{explain, outcome};
 use crate::policy::{Kind, ListId, Rule};
 use crate::render::{self, Message, count, say};
 use crate::values::host::Host;
 use crate::values::reference::Reference;
-use crate::engine::defend::prevent;
 
 pub const COMMANDS: &[Command] = &[
     command!(

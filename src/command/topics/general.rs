@@ -6,7 +6,7 @@ use crate::command::declare::{Command, command};
 use crate::command::find;
 use crate::command::parse::usage::bare;
 use crate::command::reply::{Outcome, done, done_if, failed};
-use crate::engine::defend::{screening, prevent};
+use crate::engine::defend::{prevent, screening};
 use crate::engine::intake::load;
 use crate::engine::view::Change;
 use crate::render::{self, Line, Message, count, say};
@@ -92,12 +92,13 @@ async fn help(mut call: Call) -> Outcome {
 
 async fn status(call: Call) -> Outcome {
     let protections = screening::active(&call.bot.defend.screening);
-let status = call.bot.desk.status(protections, prevent::overview(&call.bot));
+    let status = call.bot.desk.status(protections, prevent::overview(&call.bot));
     done(render::status::status(&call.bot.world(), &status))
 }
 
 async fn doctor(call: Call) -> Outcome {
-    let (problems, advice) = (call.bot.desk.problems(), [prevent::advice(&call.bot), call.bot.desk.advice()].concat());
+    let (problems, advice) =
+        (call.bot.desk.problems(), [prevent::advice(&call.bot), call.bot.desk.advice()].concat());
     done(render::status::doctor(&call.bot.world(), &problems, &advice))
 }
 

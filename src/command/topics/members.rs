@@ -73,8 +73,13 @@ pub fn describe(call: &Call, sanction: Sanction, targets: &[Target]) -> Line {
 }
 
 async fn guarded(
-    call: &Call, mut targets: Vec<Target>, sanction: Sanction, reason: &str, is_wide: bool, ) -> Outcome {
-call.bot.act.sort_by_heat(&mut targets);
+    call: &Call,
+    mut targets: Vec<Target>,
+    sanction: Sanction,
+    reason: &str,
+    is_wide: bool,
+) -> Outcome {
+    call.bot.act.sort_by_heat(&mut targets);
     let what = describe(call, sanction, &targets);
     if call.flag("dry-run").is_some() {
         return done(say!("Nothing was done.").then(what));

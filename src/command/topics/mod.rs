@@ -33,7 +33,9 @@ pub const TOPICS: [(&str, &[Command]); 15] = [
     ("ACLs", acl::COMMANDS),
     ("Access", access::COMMANDS),
     ("Protections", protections::COMMANDS),
-    ("Raids", raids::COMMANDS), ("Prevention", policy_server::COMMANDS), ("Admin", admin::COMMANDS),
+    ("Raids", raids::COMMANDS),
+    ("Prevention", policy_server::COMMANDS),
+    ("Admin", admin::COMMANDS),
 ];
 
 pub fn all() -> impl Iterator<Item = &'static Command> {

@@ -11,7 +11,13 @@ use crate::render::{Line, Message, count, few, prevention, say};
 use crate::verdict::post::other_servers;
 
 pub const COMMANDS: &[Command] = &[
-    command!("policy-server", "", "Lists the rooms whose policy server the bot is.", show, "policyserver"),
+    command!(
+        "policy-server",
+        "",
+        "Lists the rooms whose policy server the bot is.",
+        show,
+        "policyserver"
+    ),
     command!(
         "policy-server on",
         "<room|all> [--unchecked]",
@@ -19,11 +25,19 @@ pub const COMMANDS: &[Command] = &[
         on,
         "policyserver enable"
     ),
-    command!("policy-server off", "<room|all>", "Stops being a room's policy server.", off, "policyserver disable"),
+    command!(
+        "policy-server off",
+        "<room|all>",
+        "Stops being a room's policy server.",
+        off,
+        "policyserver disable"
+    ),
 ];
 
 fn needs_config(call: &Call) -> Result<(), crate::command::reply::Refusal> {
-    let fix = say!("The policy server is off in the config. Set `listen` and `policy_server = true` there, as docs/prevention.md shows, and restart the bot.");
+    let fix = say!(
+        "The policy server is off in the config. Set `listen` and `policy_server = true` there, as docs/prevention.md shows, and restart the bot."
+    );
     call.bot.outpost.key.get().map(drop).ok_or_else(|| failed(fix))
 }
 
@@ -63,7 +77,8 @@ async fn on(mut call: Call) -> Outcome {
             break;
         }
     }
-    let others = stream::iter(rest).map(async |room| (room, prevent::turn_on(posts, room, replaces, false).await));
+    let others = stream::iter(rest)
+        .map(async |room| (room, prevent::turn_on(posts, room, replaces, false).await));
     let mut others = std::pin::pin!(others.buffer_unordered(4));
     while let Some(result) = others.next().await {
         results.push(result);
@@ -83,17 +98,25 @@ fn report(
     if !on.is_empty() {
         let checked = match (has(Proof::Asked), has(Proof::NobodyToAsk)) {
             (true, _) => say!("Other servers reach it."),
-            (_, true) => say!("No other server is there yet, so it checks that they reach it when one joins."),
+            (_, true) => say!(
+                "No other server is there yet, so it checks that they reach it when one joins."
+            ),
             _ => say!("⚠️ It has not checked that other servers reach it."),
         };
         let is_encrypted = on.iter().any(|room| call.bot.is_encrypted(room) == Some(true));
         message = message
             .line(say!("The bot is now the policy server of {}.", names(call, &on)).then(checked))
             .line(prevention::outage())
-            .lines(is_encrypted.then(|| say!("In an encrypted room it refuses only banned users and servers.")));
+            .lines(
+                is_encrypted.then(|| {
+                    say!("In an encrypted room it refuses only banned users and servers.")
+                }),
+            );
     }
     let failures = results.iter().filter_map(|(room, it)| Some((room, it.as_ref().err()?)));
-    let lines = failures.clone().map(|(room, cause)| say!("⚠️ Not on in {}: {}.", call.show_room(room), cause.to_string()));
+    let lines = failures
+        .clone()
+        .map(|(room, cause)| say!("⚠️ Not on in {}: {}.", call.show_room(room), cause.to_string()));
     let message = message.lines(spared).list(lines);
     if failures.clone().any(|(_, cause)| matches!(cause, PostError::Taken(_))) {
         return call.confirm(message.line(say!("Going ahead replaces that policy server.")));
@@ -118,8 +141,17 @@ async fn off(mut call: Call) -> Outcome {
                 if call.arguments.confirmed {
                     prevent::forget(&bot.defend.posts, room);
                 }
-                let next = if call.arguments.confirmed { "The bot stops trying" } else { "The bot keeps trying" };
-                failures.push(say!("⚠️ {} may still name the bot: {}. {}.", call.show_room(room), cause.to_string(), next));
+                let next = if call.arguments.confirmed {
+                    "The bot stops trying"
+                } else {
+                    "The bot keeps trying"
+                };
+                failures.push(say!(
+                    "⚠️ {} may still name the bot: {}. {}.",
+                    call.show_room(room),
+                    cause.to_string(),
+                    next
+                ));
             }
         }
     }

@@ -6,11 +6,11 @@ use crate::command::call::{Call, room_ref};
 use crate::command::declare::{Command, command};
 use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
 use crate::engine::coverage;
+use crate::engine::defend::prevent;
 use crate::matrix::Write;
 use crate::news::problem::missing_powers;
 use crate::render::{self, Line, Message, count, notice, say};
 use crate::values::reference::RoomRef;
-use crate::engine::defend::prevent;
 
 pub const COMMANDS: &[Command] = &[
     command!("rooms", "", "Lists the protected rooms.", rooms, "rooms list"),
@@ -93,7 +93,7 @@ async fn remove(mut call: Call) -> Outcome {
     let (name, was_protected) = (call.show_room(&id), call.bot.world().protected.contains(&id));
     let is_space = call.bot.world().settings.room(&id).with_children;
     step_out(&call, &id).await?;
-coverage::release(&call.bot.coverage, &id).await?;
+    coverage::release(&call.bot.coverage, &id).await?;
     done(match (was_protected, is_space) {
         (false, _) => say!("{} was not protected, and no space or upgrade will add it.", name),
         (true, true) => say!("The space {} is no longer protected. Its rooms still are.", name),
@@ -122,7 +122,7 @@ async fn leave(mut call: Call) -> Outcome {
     }
     call.for_real(say!("The bot would leave {}.", name))?;
     step_out(&call, &id).await?;
-coverage::release(&bot.coverage, &id).await?;
+    coverage::release(&bot.coverage, &id).await?;
     bot.act.writer.call(Write::Leave(id)).await?;
     done(say!("Left {}.", name))
 }

@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 use crate::engine::desk::{Choice, Letter, Matter, Prompt};
 use crate::engine::feature::{Feature, Role};
 use crate::engine::view::Change;
-use crate::render::{notice, Message};
+use crate::render::{Message, notice};
 use crate::store::Table;
 use crate::values::time::{DAY, Timestamp};
 
@@ -58,7 +58,8 @@ pub async fn file_user(bot: &Cards, user: &UserId, reporter: &UserId, reason: &s
     let suspend = Choice::new("⏸️", "suspend", "suspend their account", ["suspend", user.as_str()]);
     let is_local = user.server_name() == bot.me.server_name();
     let message = notice::user_report_card(&bot.world(), user, &card.reports, card.total);
-    post(bot, user.as_str(), card, message, [ban].into_iter().chain(is_local.then_some(suspend))).await
+    post(bot, user.as_str(), card, message, [ban].into_iter().chain(is_local.then_some(suspend)))
+        .await
 }
 
 /// Posts an event's card, or adds to it. Returns whether the moderators have it.
@@ -72,7 +73,7 @@ pub async fn file(
 ) -> bool {
     let _turn = bot.state.turn.lock().await;
     let Some(card) = add(bot, event.as_str(), reporter, reason) else { return true };
-let found = match bot.api().event(room, event).await {
+    let found = match bot.api().event(room, event).await {
         Ok(Some(found)) => Some(bot.decrypted(room, found, Duration::ZERO).await),
         _ => None,
     };
@@ -98,7 +99,8 @@ let found = match bot.api().event(room, event).await {
         ),
     ];
     let is_protected = bot.world().protected.contains(room);
-    let message = notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
+    let message =
+        notice::report_card(&bot.world(), (room, event), author, &text, &card.reports, card.total);
     post(bot, event.as_str(), card, message, choices.into_iter().filter(|_| is_protected)).await
 }
 

@@ -79,7 +79,8 @@ async fn fetch_new<R: Report>(bot: &Cards) -> Result<(), Error> {
     let last: Option<u64> = bot.store.get(Table::Meta, R::LAST);
     // An account that is made an admin after months must not bring up all of them.
     let oldest = bot.first_start.max(Timestamp::now().minus(7 * DAY));
-    let is_fresh = |report: &R| last.map_or(report.number().1 >= oldest, |it| report.number().0 > it);
+    let is_fresh =
+        |report: &R| last.map_or(report.number().1 >= oldest, |it| report.number().0 > it);
     // Reports that come in while paging push others onto the next page, so some are seen twice.
     let (mut fresh, mut from) = (BTreeMap::new(), Some(0));
     for _ in 0..MAX_PAGES {

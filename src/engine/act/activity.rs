@@ -51,7 +51,9 @@ mod tests {
         (0..1000).for_each(|_| activity.note(&once_busy, &who, NOW.minus(DAY)));
         activity.note(&latest, &who, NOW);
         let heat = |room, user| activity.heat(room, user, NOW);
-        assert!(heat(&busy, None) > heat(&latest, None) && heat(&latest, None) > heat(&once_busy, None));
+        assert!(
+            heat(&busy, None) > heat(&latest, None) && heat(&latest, None) > heat(&once_busy, None)
+        );
         assert!(heat(&latest, Some(&who)) > heat(&busy, Some(&who)));
     }
 }

@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 use ruma::{RoomId, UserId};
 
 use super::state::Act;
-use super::turns::{Purpose, Ticket};
+use super::turns::Purpose;
 use crate::engine::view::Change;
 use crate::matrix::Error;
 use crate::news::outcome::{Failure, Tally, WhyNot};
@@ -28,17 +28,17 @@ impl Act {
         if request.changes_levels() {
             let decide = |levels| request.act(&self.view.world(), target, Some(levels));
             let silenced = (request.sanction == Sanction::Mute).then_some(&*target.1);
-let changed = self.change_levels(&target.0, silenced, decide).await?;
+            let changed = self.change_levels(&target.0, silenced, decide).await?;
             if changed && request.sanction == Sanction::Unmute {
                 self.view.announce(Change::Unmuted(&target.1));
             }
             return Ok(changed);
         }
         let (mut tried, (room, user)) = (false, target);
-let ticket = match request.sanction {
-    Sanction::Unban => self.ticket(Purpose::Unban, room, None),
-    _ => self.ticket(Purpose::Removal, room, Some(user)),
-};
+        let ticket = match request.sanction {
+            Sanction::Unban => self.ticket(Purpose::Unban, room, None),
+            _ => self.ticket(Purpose::Removal, room, Some(user)),
+        };
         let decide =
             async || request.act(&self.view.world(), target, None).inspect(|_| tried = true);
         match self.perform(&ticket, decide).await {
@@ -79,10 +79,13 @@ let ticket = match request.sanction {
     /// Does what `decide` makes of a room's power levels. Returns whether it made anything of them.
     pub async fn change_levels(
         &self,
-        room: &RoomId, silenced: Option<&UserId>, decide: impl Fn(Object) -> Option<Planned>,
+        room: &RoomId,
+        silenced: Option<&UserId>,
+        decide: impl Fn(Object) -> Option<Planned>,
     ) -> Result<bool, WhyNot> {
         let _turn = self.state.levels.lock(room).await;
-        let (ticket, mut unread, mut tried) = (self.ticket(Purpose::Level, room, silenced), None, false);
+        let (ticket, mut unread, mut tried) =
+            (self.ticket(Purpose::Level, room, silenced), None, false);
         // Read only when the write's turn has come, or it would undo what an admin did meanwhile.
         let written = self.perform(&ticket, async || {
             let levels = match self.view.api().state_content(room, kind::POWER_LEVELS, "").await {

@@ -8,10 +8,10 @@ use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 use tokio::time::Instant;
 
 use super::activity::Activity;
-use super::turns::{Heat, Purpose, Ticket, Urgency};
 use super::queue::{Queue, When};
+use super::turns::{Heat, Purpose, Ticket, Urgency};
 use super::writer::Writer;
-use crate::engine::view::{RoomLocks, View, Arrival, Change};
+use crate::engine::view::{Arrival, Change, RoomLocks, View};
 use crate::matrix::{Error, Write};
 use crate::plan::Focus;
 use crate::plan::act::Cause;
@@ -43,7 +43,8 @@ pub(super) struct State {
     pub causes: RefCell<Recent<Target, Cause>>,
     /// One record stands for a run of redactions.
     pub redactions: RefCell<Recent<(OwnedRoomId, OwnedUserId, Cause), Window>>,
-    pub levels: RoomLocks, activity: RefCell<Activity>,
+    pub levels: RoomLocks,
+    activity: RefCell<Activity>,
     /// The budgets' revision that was stored last, and what stands for the last passes among that.
     pub budgets: Cell<((u64, u64), Option<Mark>)>,
 }
@@ -51,7 +52,12 @@ pub(super) struct State {
 impl Act {
     pub fn new(view: &Rc<View>, writer: Writer) -> Self {
         let queue = Queue::new(view.config.timing.gather_quiet, view.config.timing.gather_max);
-        let act = Self { view: view.clone(), writer: writer.into(), queue: queue.into(), state: Rc::default() };
+        let act = Self {
+            view: view.clone(),
+            writer: writer.into(),
+            queue: queue.into(),
+            state: Rc::default(),
+        };
         let listener = act.clone();
         view.listen(move |change| {
             if let Change::Event(it) = *change

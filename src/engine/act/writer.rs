@@ -114,7 +114,7 @@ impl Writer {
                     *unsynced = (0, Some(self.turns.urgent_only()));
                 }
             }
-            
+
             let result = Box::pin(write.send(&self.session)).await;
             self.monitor.count_write(result.as_ref().err());
             if result.as_ref().is_err_and(Error::is_unauthorized) {
@@ -144,7 +144,9 @@ impl Writer {
                 }
                 continue;
             }
-            if let Some(permit) = permit { permit.spend(); }
+            if let Some(permit) = permit {
+                permit.spend();
+            }
             // Asking twice would make two rooms.
             let repeatable = !matches!(write, Write::CreateRoom(_));
             match (result, retries.next()) {
@@ -168,7 +170,10 @@ impl Writer {
             Write::Join(_) | Write::Knock(_) | Write::Upload { .. } | Write::AccountData { .. } => {
                 true
             }
-            Write::Act(_) | Write::Admin(..) | Write::Policy { .. } | Write::Acl { .. }
+            Write::Act(_)
+            | Write::Admin(..)
+            | Write::Policy { .. }
+            | Write::Acl { .. }
             | Write::Rule { .. }
             | Write::Leave(_)
             | Write::Profile(..) => false,

@@ -22,7 +22,11 @@ pub(super) struct Expected {
 
 impl Default for Expected {
     fn default() -> Self {
-        Self { shown: Recent::new(MAX_SHOWN), offences: Recent::default(), early: Recent::new(1000) }
+        Self {
+            shown: Recent::new(MAX_SHOWN),
+            offences: Recent::default(),
+            early: Recent::new(1000),
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use ruma::{OwnedRoomId, RoomId};
 use serde_json::json;
 use tracing::warn;
 
-use crate::engine::act::{Purpose, Ticket};
+use crate::engine::act::Purpose;
 use crate::engine::feature::{Feature, Role};
 use crate::engine::settings::SaveError;
 use crate::engine::view::{Change, RoomLocks};

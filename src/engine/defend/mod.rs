@@ -24,7 +24,8 @@ pub struct Defend {
     pub gates: Gates,
     pub raids: Raids,
     pub screening: Screening,
-    pub undo: Undo, pub posts: prevent::Posts,
+    pub undo: Undo,
+    pub posts: prevent::Posts,
 }
 
 pub fn start(handles: &Handles) -> Defend {
@@ -34,7 +35,10 @@ pub fn start(handles: &Handles) -> Defend {
     let raids = raid::start(handles);
     let screening = screening::start(handles, raids.clone(), redactions.clone(), lockdowns.clone());
     let undo = undo::start(handles, screening.clone(), lockdowns.clone());
-    Defend { posts: prevent::start(handles, &screening), redactions, lockdowns,
+    Defend {
+        posts: prevent::start(handles, &screening),
+        redactions,
+        lockdowns,
         gates: handles.add(gate::State::default()),
         raids,
         screening,

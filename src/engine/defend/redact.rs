@@ -43,7 +43,8 @@ enum Job {
     /// An event that arrived after its sender's sweep began.
     Late(Sweep, Redactable),
     /// In the fresh lane it stops at the first old event, and goes on in the other.
-Sweep(Target, Lane), }
+    Sweep(Target, Lane),
+}
 
 /// A stored sweep. For a week it also takes what federation delivers late.
 #[derive(Serialize, Deserialize)]
@@ -59,7 +60,8 @@ pub type State = RefCell<Jobs>;
 
 #[derive(Default)]
 pub struct Jobs {
-    queues: [VecDeque<Job>; 2], workers: [usize; 2],
+    queues: [VecDeque<Job>; 2],
+    workers: [usize; 2],
     /// Queued or done, so that nothing is redacted twice.
     claimed: Recent<OwnedEventId, ()>,
     /// Queued or under way.
@@ -138,9 +140,12 @@ fn push(bot: &Redactions, job: Job) -> bool {
         return false;
     }
     let lane = if let Job::Sweep(_, lane) = job { lane } else { Lane::Fresh };
-state.queues[lane as usize].push_back(job);
-bot.desk.set_waiting("redactions", state.waiting());
-if state.workers[lane as usize] < WORKERS { state.workers[lane as usize] += 1; spawn_local(work(bot.clone(), lane)); }
+    state.queues[lane as usize].push_back(job);
+    bot.desk.set_waiting("redactions", state.waiting());
+    if state.workers[lane as usize] < WORKERS {
+        state.workers[lane as usize] += 1;
+        spawn_local(work(bot.clone(), lane));
+    }
     true
 }
 
@@ -209,9 +214,10 @@ fn resume(bot: &Redactions) {
     }
 }
 
-async fn work(bot: Redactions, lane: Lane) { loop {
-let next = bot.state.borrow_mut().queues[lane as usize].pop_front();
-bot.desk.set_waiting("redactions", bot.state.borrow().waiting());
+async fn work(bot: Redactions, lane: Lane) {
+    loop {
+        let next = bot.state.borrow_mut().queues[lane as usize].pop_front();
+        bot.desk.set_waiting("redactions", bot.state.borrow().waiting());
         let (result, room) = match next {
             None => break,
             Some(Job::Event(room, event, cause)) => {
@@ -225,7 +231,9 @@ bot.desk.set_waiting("redactions", bot.state.borrow().waiting());
                 let wanted = || is_wanted(&bot, &sweep);
                 (one(&bot, &sweep.room, &event, &sweep.cause, wanted).await.map(drop), sweep.room)
             }
-            Some(Job::Sweep(target, _)) => { let result = finish(&bot, &target, lane).await; bot.state.borrow_mut().sweeps[lane as usize].remove(&target);
+            Some(Job::Sweep(target, _)) => {
+                let result = finish(&bot, &target, lane).await;
+                bot.state.borrow_mut().sweeps[lane as usize].remove(&target);
                 (result, target.0)
             }
         };
@@ -245,14 +253,19 @@ fn is_wanted(bot: &Redactions, sweep: &Sweep) -> bool {
 }
 
 /// Works on a user's stored sweep until it is done, and on any that takes its place meanwhile.
-async fn finish(bot: &Redactions, target @ (room, user): &Target, lane: Lane) -> Result<(), WhyNot> {
+async fn finish(
+    bot: &Redactions,
+    target @ (room, user): &Target,
+    lane: Lane,
+) -> Result<(), WhyNot> {
     let open = || stored(bot, room, user).filter(|(_, watch)| !watch.swept);
     while let Some((begun, _)) = open().filter(|_| bot.world().rooms.contains_key(room)) {
-        let walked = walk(bot, &begun, (DEFAULT_LIMIT, lane), || is_wanted(bot, &begun), |_| {}).await;
-if walked.map_err(|(_, why)| why)?.is_none() {
-    push(bot, Job::Sweep(target.clone(), Lane::Old));
-    break;
-}
+        let walked =
+            walk(bot, &begun, (DEFAULT_LIMIT, lane), || is_wanted(bot, &begun), |_| {}).await;
+        if walked.map_err(|(_, why)| why)?.is_none() {
+            push(bot, Job::Sweep(target.clone(), Lane::Old));
+            break;
+        }
         let is_same = |(now, watch): &(Sweep, Watch)| *now == begun || watch.terms.is_none();
         if let Some((_, watch)) = open().filter(is_same) {
             bot.store.put(Table::Redactions, &key(room, user), &Watch { swept: true, ..watch });
@@ -288,8 +301,12 @@ pub async fn one(
     let decide = || if wanted() { event.act(&bot.world(), room, cause) } else { Ok(None) };
     let redact = async {
         // A catch is fresh, however its sender has dated it.
-let is_fresh = event.is_fresh(Timestamp::now()) || matches!(cause, Cause::Protection(_));
-let ticket = bot.act.ticket(if is_fresh { Purpose::Redaction } else { Purpose::OldRedaction }, room, None);
+        let is_fresh = event.is_fresh(Timestamp::now()) || matches!(cause, Cause::Protection(_));
+        let ticket = bot.act.ticket(
+            if is_fresh { Purpose::Redaction } else { Purpose::OldRedaction },
+            room,
+            None,
+        );
         Ok(decide().map_err(WhyNot::Power)?.is_some()
             && bot.act.perform(&ticket, async || decide().ok()?).await?.is_some())
     };
@@ -319,7 +336,8 @@ async fn walk(
     (limit, lane): (usize, Lane),
     wanted: impl Fn() -> bool,
     progress: impl Fn(usize),
-) -> Result<Option<usize>, (usize, WhyNot)> { let (mut from, mut done, mut failures) = (None, 0, Vec::new());
+) -> Result<Option<usize>, (usize, WhyNot)> {
+    let (mut from, mut done, mut failures) = (None, 0, Vec::new());
     let (mut walk, filter) = (sweep.walk(), json!({"senders": [sweep.user]}));
     let invited = sweep.invitations(&bot.world());
     for invitee in invited {
@@ -335,8 +353,10 @@ async fn walk(
         let (events, goes_on) = walk.page(&page.events);
         for event in events {
             let may_go_on = done < limit && failures.len() < MAX_FAILURES;
-            if may_go_on && lane == Lane::Fresh && !event.is_fresh(Timestamp::now()) { return Ok(None); }
-if may_go_on && bot.state.borrow_mut().claimed.insert(event.id().clone(), ()) {
+            if may_go_on && lane == Lane::Fresh && !event.is_fresh(Timestamp::now()) {
+                return Ok(None);
+            }
+            if may_go_on && bot.state.borrow_mut().claimed.insert(event.id().clone(), ()) {
                 match one(bot, &sweep.room, &event, &sweep.cause, &wanted).await {
                     Ok(redacted) => done += usize::from(redacted),
                     Err(why) => failures.push(why),

@@ -2,9 +2,8 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, VecDeque};
-use std::rc::Rc;
-use std::time::Duration;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ruma::{OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde_json::json;
@@ -24,12 +23,12 @@ use crate::protection::{
     ALL, Declaration, Mode, Options, Protections, Raid, Response, Sighting, Sources, Verdict, find,
 };
 use crate::render::{self, Message, notice, say};
+use crate::room::Room;
 use crate::values::event::{Event, kind};
 use crate::values::host::Host;
 use crate::values::map::HashMap;
 use crate::values::recent::{Recent, Window};
 use crate::values::time::{MINUTE, Timestamp};
-use crate::room::Room;
 use crate::verdict::{Catch, Judge};
 
 const MAX_AWAITING_KEYS: usize = 200;
@@ -42,7 +41,8 @@ pub struct State {
     raids: Raids,
     redactions: Redactions,
     lockdowns: Lockdowns,
-    own: RefCell<Own>, expected: RefCell<Expected>,
+    own: RefCell<Own>,
+    expected: RefCell<Expected>,
 }
 
 #[derive(Default)]
@@ -65,7 +65,13 @@ pub(super) fn start(
     redactions: Redactions,
     lockdowns: Lockdowns,
 ) -> Screening {
-    handles.add(State { raids, redactions, lockdowns, own: RefCell::default(), expected: RefCell::default() })
+    handles.add(State {
+        raids,
+        redactions,
+        lockdowns,
+        own: RefCell::default(),
+        expected: RefCell::default(),
+    })
 }
 
 impl Role for State {
@@ -86,10 +92,10 @@ impl Role for State {
                 forgive(bot, user)
             }
             Change::Member(&MemberNews { room, user, .. }) => {
-    let early = bot.state.expected.borrow_mut().joined(room, user);
-    early.into_iter().for_each(|catch| take_catch(bot, catch));
-}
-Change::Unmuted(user) => forgive(bot, user),
+                let early = bot.state.expected.borrow_mut().joined(room, user);
+                early.into_iter().for_each(|catch| take_catch(bot, catch));
+            }
+            Change::Unmuted(user) => forgive(bot, user),
             Change::Reported(room, event, by) => {
                 let options = options(bot, Some(room));
                 let verdicts = bot.state.own.borrow_mut().protections.judge_report(
@@ -97,7 +103,9 @@ Change::Unmuted(user) => forgive(bot, user),
                     room,
                     event,
                     by,
-                    &options); respond(bot, event, verdicts).into_iter().for_each(|it| carry_out(bot, it));
+                    &options,
+                );
+                respond(bot, event, verdicts).into_iter().for_each(|it| carry_out(bot, it));
             }
             // Mjolnir keeps its protections' settings there.
             Change::State(room) if room == bot.management => {
@@ -116,8 +124,8 @@ Change::Unmuted(user) => forgive(bot, user),
 fn forgive(bot: &Screening, user: &UserId) {
     let Own { protections, forgiven, queue, queued, .. } = &mut *bot.state.own.borrow_mut();
     protections.forgive(user);
-bot.outpost.judge(|judge| judge.forgive(user));
-bot.state.expected.borrow_mut().forgive(Some(user));
+    bot.outpost.judge(|judge| judge.forgive(user));
+    bot.state.expected.borrow_mut().forgive(Some(user));
     forgiven.insert(user.to_owned(), ());
     queue.retain(|job| job.0.1 != user || !queued.remove(job));
 }
@@ -203,7 +211,9 @@ fn take_catch(bot: &Screening, catch: Catch) {
     }
     for response in respond(bot, &catch.event, catch.verdicts) {
         match response {
-            Response::Redact(room, offence, cause) if !expected.borrow().was_shown(offence.id()) => {
+            Response::Redact(room, offence, cause)
+                if !expected.borrow().was_shown(offence.id()) =>
+            {
                 expected.borrow_mut().await_offence(room, offence, cause)
             }
             other => carry_out(bot, other),
@@ -245,15 +255,34 @@ fn judge(bot: &Screening, incoming: &Incoming, own: &[Options]) {
     // Only the bot's own homeserver is believed about when it got an event.
     let is_local = Host::name_of(&event.sender) == Host::name_of(&bot.me);
     let arrived = if is_local { incoming.sent() } else { incoming.received };
-    let sighting = Sighting { room, event, arrived, is_backlog: incoming.arrival != Arrival::Live, circle: "" };
-    let verdicts = bot.state.own.borrow_mut().protections.judge(&bot.world(), &sighting, own); respond(bot, event, verdicts).into_iter().for_each(|response| carry_out(bot, response)); }
+    let sighting = Sighting {
+        room,
+        event,
+        arrived,
+        is_backlog: incoming.arrival != Arrival::Live,
+        circle: "",
+    };
+    let verdicts = bot.state.own.borrow_mut().protections.judge(&bot.world(), &sighting, own);
+    respond(bot, event, verdicts).into_iter().for_each(|response| carry_out(bot, response));
+}
 
-fn respond(bot: &Screening, event: &Event, verdicts: Vec<(&'static Declaration, Verdict)>) -> Vec<Response> { let mut all = Vec::new(); for verdict in verdicts {
+fn respond(
+    bot: &Screening,
+    event: &Event,
+    verdicts: Vec<(&'static Declaration, Verdict)>,
+) -> Vec<Response> {
+    let mut all = Vec::new();
+    for verdict in verdicts {
         let rooms: BTreeSet<_> = verdict.1.offences.iter().map(|(room, ..)| &**room).collect();
         let is_on = |room: &&RoomId| options(bot, Some(room))[verdict.0.index()].mode == Mode::On;
         let on: Vec<_> =
             rooms.into_iter().filter(|room| !bot.config.dry_run && is_on(room)).collect();
-        all.extend(raid::note_catch(&bot.state.raids, |raid| { let protections = &mut bot.state.own.borrow_mut().protections; protections.respond(&bot.world(), raid, &verdict, event, |room| on.contains(&room)) })); } all
+        all.extend(raid::note_catch(&bot.state.raids, |raid| {
+            let protections = &mut bot.state.own.borrow_mut().protections;
+            protections.respond(&bot.world(), raid, &verdict, event, |room| on.contains(&room))
+        }));
+    }
+    all
 }
 
 /// Drops what the protections were still about to do.
@@ -263,8 +292,8 @@ pub(super) fn stand_down(bot: &Screening) {
         state.queued.remove(&job);
     }
     state.protections = Protections::default();
-bot.outpost.judge(Judge::forgive_all);
-bot.state.expected.borrow_mut().forgive(None);
+    bot.outpost.judge(Judge::forgive_all);
+    bot.state.expected.borrow_mut().forgive(None);
 }
 
 pub(super) fn is_busy(bot: &Screening) -> bool {

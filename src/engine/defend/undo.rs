@@ -32,8 +32,12 @@ pub(super) fn start(handles: &Handles, screening: Screening, lockdowns: Lockdown
 
 /// Sanctions them all, unless `stop_undoable` ends it early.
 pub async fn apply_undoably(
-    bot: &Undo, mut targets: Vec<Target>, request: &Request, progress: impl Fn(usize)) -> Tally {
-bot.act.sort_by_heat(&mut targets);
+    bot: &Undo,
+    mut targets: Vec<Target>,
+    request: &Request,
+    progress: impl Fn(usize),
+) -> Tally {
+    bot.act.sort_by_heat(&mut targets);
     let stopped = bot.state.runs.borrow().clone();
     let targets = targets.into_iter().take_while(move |_| !stopped.get());
     let tally = bot.act.sanction_all(targets, request, progress).await;

@@ -11,6 +11,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::pings::Matter;
 use super::prompts::Prompt;
 use super::state::Desk;
 use crate::engine::act::{Purpose, Ticket, Urgency};
@@ -19,7 +20,6 @@ use crate::matrix::{Error, Speech, Write};
 use crate::render::Message;
 use crate::values::event::Object;
 use crate::values::time::{HOUR, Timestamp};
-use super::pings::Matter;
 
 const MAX_QUEUED: usize = 500;
 const MAX_PINGED: usize = 100;
@@ -28,7 +28,8 @@ const MAX_REACTIONS: usize = 100;
 /// A message for the moderators.
 pub struct Letter {
     content: Value,
-    prompt: Option<Prompt>, purpose: Purpose,
+    prompt: Option<Prompt>,
+    purpose: Purpose,
     /// The same at each try, so that the homeserver drops a repeat.
     txn: String,
     sent: Option<oneshot::Sender<OwnedEventId>>,
@@ -36,17 +37,25 @@ pub struct Letter {
 
 impl Letter {
     pub fn new(message: &Message) -> Self {
-        Self { content: message.content(), prompt: None, purpose: Purpose::Notice, txn: txn(), sent: None }
+        Self {
+            content: message.content(),
+            prompt: None,
+            purpose: Purpose::Notice,
+            txn: txn(),
+            sent: None,
+        }
     }
 
     /// Lists the prompt's choices under the message, and offers them as reactions.
     pub fn asking(message: Message, prompt: Prompt) -> Self {
         let letter = Self::new(&prompt.shown_under(message));
-Self { prompt: Some(prompt), ..letter }
+        Self { prompt: Some(prompt), ..letter }
     }
 
     pub fn replying_to(mut self, event: &EventId) -> Self {
-        self.content["m.relates_to"] = json!({"m.in_reply_to": {"event_id": event}}); Self { purpose: Purpose::Reply, ..self } }
+        self.content["m.relates_to"] = json!({"m.in_reply_to": {"event_id": event}});
+        Self { purpose: Purpose::Reply, ..self }
+    }
 
     pub fn replacing(mut self, event: &EventId) -> Self {
         self.content["m.new_content"] = self.content.clone();
@@ -67,9 +76,13 @@ Self { prompt: Some(prompt), ..letter }
     /// The default push rules silence every notice, whomever it mentions.
     fn pinging(mut self, users: &[OwnedUserId]) -> Self {
         self.content["msgtype"] = json!("m.text");
-        self.content["m.mentions"] = json!({"user_ids": users}); Self { purpose: Purpose::Alert, ..self } }
+        self.content["m.mentions"] = json!({"user_ids": users});
+        Self { purpose: Purpose::Alert, ..self }
+    }
 
-    fn edited(&self) -> Option<&Value> { self.content["m.relates_to"].get("event_id") }
+    fn edited(&self) -> Option<&Value> {
+        self.content["m.relates_to"].get("event_id")
+    }
 }
 
 #[derive(Default)]
@@ -89,7 +102,13 @@ fn txn() -> String {
 }
 
 fn send(room: &RoomId, kind: Speech, content: &Value, encrypted: Option<bool>) -> Write {
-    Write::Send { room: room.to_owned(), kind, content: Object::from(content), txn: txn(), encrypted }
+    Write::Send {
+        room: room.to_owned(),
+        kind,
+        content: Object::from(content),
+        txn: txn(),
+        encrypted,
+    }
 }
 
 impl Desk {
@@ -98,35 +117,40 @@ impl Desk {
         let (sent, receiver) = oneshot::channel();
         let mut queue = self.state.outbox.queue.borrow_mut();
         // An edit takes the place of any that is still waiting.
-queue.retain(|other| letter.edited().is_none() || other.edited() != letter.edited());
-if queue.len() >= MAX_QUEUED {
+        queue.retain(|other| letter.edited().is_none() || other.edited() != letter.edited());
+        if queue.len() >= MAX_QUEUED {
             warn!("too many messages are waiting; the oldest notice is dropped");
             let is_minor = |letter: &Letter| letter.purpose.urgency() > Urgency::Critical;
-let oldest = queue.iter().position(is_minor).unwrap_or(0); queue.remove(oldest); }
-if let Some(ticket) = &*self.state.outbox.ticket.borrow() {
-    self.act.writer.turns.raise(ticket, &Ticket::new(letter.purpose));
-}
-let place = queue.partition_point(|other| other.purpose.urgency() <= letter.purpose.urgency());
-queue.insert(place, Letter { sent: Some(sent), ..letter });
+            let oldest = queue.iter().position(is_minor).unwrap_or(0);
+            queue.remove(oldest);
+        }
+        if let Some(ticket) = &*self.state.outbox.ticket.borrow() {
+            self.act.writer.turns.raise(ticket, &Ticket::new(letter.purpose));
+        }
+        let place =
+            queue.partition_point(|other| other.purpose.urgency() <= letter.purpose.urgency());
+        queue.insert(place, Letter { sent: Some(sent), ..letter });
         self.state.outbox.wake.notify_one();
         receiver
     }
 
     pub fn pinged(&self) -> Vec<OwnedUserId> {
-    let world = self.view.world();
-    let chosen = world.settings.preferences.notify.as_ref();
-    let all = world.moderators().iter().filter(|user| chosen.is_none_or(|it| it.contains(*user)));
-    all.take(MAX_PINGED).cloned().collect()
-}
+        let world = self.view.world();
+        let chosen = world.settings.preferences.notify.as_ref();
+        let all =
+            world.moderators().iter().filter(|user| chosen.is_none_or(|it| it.contains(*user)));
+        all.take(MAX_PINGED).cloned().collect()
+    }
 
-/// Posts a letter that pings, if a ping is left.
-pub fn alert(&self, matter: Matter, letter: Letter) -> oneshot::Receiver<OwnedEventId> {
-    let users = self.pinged();
-    let pings = !users.is_empty() && self.state.pings.borrow_mut().allows(matter, Timestamp::now());
-    self.post(if pings { letter.pinging(&users) } else { letter })
-}
+    /// Posts a letter that pings, if a ping is left.
+    pub fn alert(&self, matter: Matter, letter: Letter) -> oneshot::Receiver<OwnedEventId> {
+        let users = self.pinged();
+        let pings =
+            !users.is_empty() && self.state.pings.borrow_mut().allows(matter, Timestamp::now());
+        self.post(if pings { letter.pinging(&users) } else { letter })
+    }
 
-pub fn tell(&self, message: impl Into<Message>) {
+    pub fn tell(&self, message: impl Into<Message>) {
         let message = message.into();
         if !message.is_empty() {
             drop(self.post(Letter::new(&message)));
@@ -173,7 +197,10 @@ pub fn tell(&self, message: impl Into<Message>) {
     }
 
     /// Sends the letter that is first when the turn comes, and returns its `txn` and that time.
-    async fn send_first(&self, ticket: &Ticket) -> Option<(String, Timestamp, Result<OwnedEventId, Error>)> {
+    async fn send_first(
+        &self,
+        ticket: &Ticket,
+    ) -> Option<(String, Timestamp, Result<OwnedEventId, Error>)> {
         let (outbox, room, mut tried) = (&self.state.outbox, &self.view.management, None);
         let written = self.act.writer.write_fresh(ticket, async || {
             let queue = outbox.queue.borrow();

@@ -7,7 +7,6 @@ use crate::values::time::{HOUR, Timestamp};
 
 const PER_HOUR: usize = 4;
 
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Matter {
     Decision,

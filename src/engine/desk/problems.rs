@@ -10,13 +10,13 @@ use tracing::warn;
 use super::state::Desk;
 use super::{Letter, Matter};
 use crate::news::problem::{Advice, Problem, advise, missing_powers};
+use crate::render::prevention::Prevention;
 use crate::render::status::Status;
 use crate::render::{Message, notice, problem, say};
 use crate::room::Ability;
 use crate::store::Table;
 use crate::values::digest::Digest;
 use crate::values::time::{MINUTE, Timestamp};
-use crate::render::prevention::Prevention;
 
 const TOLD: &str = "told";
 
@@ -113,7 +113,10 @@ impl Desk {
             problems: self.problems(),
             held: self.held().len(),
             reports: self.open_reports(),
-            backlog: self.backlog(), backlog_takes: self.act.writer.turns.time_for(self.backlog()), protections, prevention,
+            backlog: self.backlog(),
+            backlog_takes: self.act.writer.turns.time_for(self.backlog()),
+            protections,
+            prevention,
         }
     }
 

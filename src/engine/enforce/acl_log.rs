@@ -101,10 +101,10 @@ pub(super) fn arrived(bot: &Enforce, id: &RoomId, before: Option<AclEvent>, even
     }
 
     if !is_known && !bot.config.dry_run {
-    add_version(bot, id, now, breakage.is_some());
-}
-bot.save_room(id);
-look_again(bot, id, &diff, if sent.is_some() { When::Now } else { When::Gathered });
+        add_version(bot, id, now, breakage.is_some());
+    }
+    bot.save_room(id);
+    look_again(bot, id, &diff, if sent.is_some() { When::Now } else { When::Gathered });
 }
 
 fn add_version(bot: &Enforce, id: &RoomId, now: AclEvent, broken: bool) {
@@ -120,7 +120,7 @@ fn add_version(bot: &Enforce, id: &RoomId, now: AclEvent, broken: bool) {
 
 /// For whoever slipped in, and for bans that can now be lifted.
 fn look_again(bot: &Enforce, id: &RoomId, diff: &Diff, when: When) {
-let unblocked: Vec<_> =
+    let unblocked: Vec<_> =
         diff.unblocked.iter().filter_map(|entry| Entity::guess(entry).ok()).collect();
     let everyone = diff.allow.is_some() || diff.ip_literals == Some(true);
     let focus = Focus::on(&unblocked);
@@ -147,8 +147,13 @@ fn keep_overwritten_edit(
             |base| base.acl.clone(),
         );
         // A retry can overwrite a second edit before the first has been made again.
-let owed = bot.world().drafts.get(id).filter(|_| bot.progress(id).acl.owes_edit).map(|it| it.acl.clone());
-let acl = Arc::new(owed.as_ref().unwrap_or(&ours.acl).with_edit(&base, &theirs.acl));
+        let owed = bot
+            .world()
+            .drafts
+            .get(id)
+            .filter(|_| bot.progress(id).acl.owes_edit)
+            .map(|it| it.acl.clone());
+        let acl = Arc::new(owed.as_ref().unwrap_or(&ours.acl).with_edit(&base, &theirs.acl));
         bot.progress(id).acl.owes_edit = true;
         bot.books().drafts().insert(id.to_owned(), Draft { acl, confirmed: false, owned: None });
     }

@@ -184,7 +184,7 @@ fn next(bot: &Enforce, id: &RoomId) -> Option<(Planned, Attempt)> {
 async fn work(bot: Enforce, id: OwnedRoomId) {
     loop {
         let (ticket, was_kicking) = (ticket(&bot, &id), bot.progress(&id).removals.is_kicking());
-bot.progress(&id).removals.ticket = ticket.clone();
+        bot.progress(&id).removals.ticket = ticket.clone();
         bot.tell_desk(&id);
         let Some(ticket) = ticket else { return bot.announce(Change::Settled) };
         let mut attempt = None;
@@ -205,7 +205,7 @@ bot.progress(&id).removals.ticket = ticket.clone();
         let acl_waits = {
             let progress = bot.progress(&id);
             let had_kicks = was_kicking || progress.acl.kicks_began.is_some();
-progress.acl.due && had_kicks && !progress.removals.is_kicking()
+            progress.acl.due && had_kicks && !progress.removals.is_kicking()
         };
         if acl_waits {
             bot.act.look(&id, &Focus::servers(), When::Now);

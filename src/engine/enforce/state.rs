@@ -21,7 +21,6 @@ use crate::store::RoomRecord;
 use crate::values::digest::Digest;
 use crate::values::map::HashMap;
 use crate::values::recent::{Recent, Window};
-use crate::values::time::Timestamp;
 
 pub type Enforce = Feature<State>;
 
@@ -49,7 +48,7 @@ impl State {
 #[derive(Default)]
 pub(super) struct Progress {
     pub record: RoomRecord,
-    
+
     pub summarising: bool,
     /// The ACL of `record.announced`, which saves reading it back.
     pub announced: Option<Arc<Acl>>,

@@ -12,14 +12,13 @@ use super::claim::Claim;
 use super::state::{Enforce, Failing, Sent};
 use super::{dry_run, removals, summary};
 use crate::acl::{Entries, Merged};
-use crate::engine::act::{Purpose, Ticket, Urgency, When, backoff};
+use crate::engine::act::{Purpose, Urgency, When, backoff};
 use crate::engine::view::{Change, Echo};
 use crate::matrix::{Error, Write};
 use crate::news::outcome::{Failure, WhyNot};
 use crate::plan::{Focus, Plan, ServerPlan, plan};
 use crate::render::notice;
 use crate::settings::Subject;
-use crate::values::time::{HOUR, Timestamp};
 
 pub async fn check(bot: &Enforce, id: &RoomId, focus: &Focus) {
     if focus.everyone {
@@ -41,7 +40,7 @@ pub async fn check(bot: &Enforce, id: &RoomId, focus: &Focus) {
 pub fn hurry(bot: &Enforce, id: &RoomId) {
     if let Some(ticket) = &bot.progress(id).acl.ticket {
         let exposed = bot.act.ticket(Purpose::Acl, id, None).at_least(Urgency::Critical);
-bot.act.writer.turns.raise(ticket, &exposed);
+        bot.act.writer.turns.raise(ticket, &exposed);
     }
 }
 

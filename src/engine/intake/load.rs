@@ -141,7 +141,7 @@ pub async fn load(bot: &Intake, id: &RoomId) -> Result<(), Error> {
     }
     let first = bot.sight_mut().tried.insert(id.to_owned());
     bot.announce(Change::Read(id));
-bot.announce(Change::State(id));
+    bot.announce(Change::State(id));
     // The first interval is cut short at random, which spreads the rooms out for good.
     bot.act.read(
         id,

@@ -50,9 +50,9 @@ pub fn event(bot: &Intake, id: &RoomId, event: &Event) -> Vec<RuleChange> {
         (before.0, before.1, world.protected.contains(id))
     };
     if is_protected {
-bot.announce(Change::Applied(id, event));
-}
-match (event.kind.as_str(), &user) {
+        bot.announce(Change::Applied(id, event));
+    }
+    match (event.kind.as_str(), &user) {
         (_, Some(user)) if is_protected => member_changed(bot, id, event, user, member),
         (kind::ACL, _) if is_protected && event.is_state(kind::ACL) => {
             if event.sender == bot.me {

@@ -119,8 +119,10 @@ async fn welcome_manager(bot: &Feature<Manager>) {
         {
             return warn!(%manager, %cause, "could not invite the manager; check manager, and restart the bot");
         }
-        let promoted =
-            bot.act.change_levels(room, None, |levels| appoint(&bot.world(), manager, levels)).await;
+        let promoted = bot
+            .act
+            .change_levels(room, None, |levels| appoint(&bot.world(), manager, levels))
+            .await;
         let invited = notice::manager_invited(manager, &members, promoted.is_ok());
         warn!("{}", invited.plain());
         bot.desk.tell(invited);

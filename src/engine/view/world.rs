@@ -34,7 +34,7 @@ pub struct View {
     pub config: Rc<Config>,
     pub store: Rc<Store>,
     pub monitor: Arc<Monitor>,
-pub outpost: Arc<Outpost>,
+    pub outpost: Arc<Outpost>,
     pub me: OwnedUserId,
     pub management: OwnedRoomId,
     /// When a bot first ran with this data folder.
@@ -126,7 +126,7 @@ impl View {
         config: Rc<Config>,
         store: Rc<Store>,
         monitor: Arc<Monitor>,
-outpost: Arc<Outpost>,
+        outpost: Arc<Outpost>,
         session: Rc<Session>,
         management: OwnedRoomId,
     ) -> (Rc<Self>, Pens) {
@@ -137,7 +137,10 @@ outpost: Arc<Outpost>,
         world.get_mut().management = Some(management.clone());
         let view = Rc::new(Self {
             config,
-            store, monitor, outpost, me,
+            store,
+            monitor,
+            outpost,
+            me,
             management,
             first_start,
             pool,

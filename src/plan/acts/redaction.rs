@@ -12,16 +12,23 @@ use crate::plan::{Sieve, World};
 use crate::policy::{Entity, Kind, Rule};
 use crate::room::{Ability, BannedBy, Member, Membership, Obstacle, Room};
 use crate::values::event::{Event, kind};
-use crate::values::time::{MINUTE, Timestamp, HOUR};
+use crate::values::time::{HOUR, MINUTE, Timestamp};
 
 /// An event that passes `may_redact`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Redactable {
-    id: OwnedEventId, sender: OwnedUserId, sent: Timestamp }
+    id: OwnedEventId,
+    sender: OwnedUserId,
+    sent: Timestamp,
+}
 
 impl Redactable {
     pub fn of(event: &Event) -> Option<Self> {
-        may_redact(event).then(|| Self { id: event.id.clone(), sender: event.sender.clone(), sent: event.sent })
+        may_redact(event).then(|| Self {
+            id: event.id.clone(),
+            sender: event.sender.clone(),
+            sent: event.sent,
+        })
     }
 
     pub fn id(&self) -> &OwnedEventId {

@@ -50,7 +50,8 @@ impl Default for Limits {
             moderator_level: None,
             server_acls: true,
             redact_reasons: Reasons::default(),
-            redact_window: DAY, prevents: false,
+            redact_window: DAY,
+            prevents: false,
         }
     }
 }
@@ -106,7 +107,8 @@ impl World {
             budgets: Budgets::default(),
             vetting: None,
             wide: RefCell::new(Recent::new(crate::policy::MAX_GLOBS)),
-            clock: Cell::default(), reviews: 0,
+            clock: Cell::default(),
+            reviews: 0,
             management: None,
             rooms: HashMap::default(),
             protected: BTreeSet::new(),
@@ -189,7 +191,7 @@ impl World {
 
     pub(super) fn review_holds(&mut self, entities: &[Entity]) {
         self.reviews += 1;
-let policy = &self.policy;
+        let policy = &self.policy;
         self.inherited.retain(|entity| self.incomplete || !policy.naming(entity).is_empty());
         // A hold lasts until it is decided, even if its cause passes: the moderators were asked.
         let mut holds = std::mem::take(&mut self.holds);

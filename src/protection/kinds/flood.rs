@@ -7,7 +7,6 @@ use ruma::{OwnedUserId, UserId};
 use crate::protection::{
     Declaration, Offence, Options, Protection, Regulars, Seen, Setting, Verdict, is_edit,
 };
-use crate::values::event::kind;
 use crate::values::recent::{Recent, Window};
 use crate::values::time::{MINUTE, Timestamp};
 

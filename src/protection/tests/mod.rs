@@ -46,6 +46,7 @@ impl Bench {
                 now: self.now,
                 joined: self.joined,
                 names: &self.scene.room().names,
+                circle: "",
             },
             &self.options,
         )
@@ -359,8 +360,14 @@ fn only_different_trusted_reporters_count() {
     let trusted = ["@a:a.example", "@b:a.example", "@c:a.example"];
     let mut bench = Bench::new("trusted-reporters", json!({"reporters": trusted, "ban_at": 3}));
     let event = event(USER, kind::MESSAGE, json!({"body": "x"}));
-    let seen =
-        Seen { room: &bench.room, event: &event, now: NOW, joined: NOW, names: &Names::default(), circle: "" };
+    let seen = Seen {
+        room: &bench.room,
+        event: &event,
+        now: NOW,
+        joined: NOW,
+        names: &Names::default(),
+        circle: "",
+    };
     let actions = ["@x:a.example", trusted[0], trusted[0], trusted[1], trusted[2]].map(|by| {
         bench.protection.reported(&seen, by.try_into().unwrap(), &bench.options).map(|it| it.action)
     });

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 const VERSION: &str = "1.163.2";
+const ANTISPAM: &str = "synapse-http-antispam==0.5.1";
 
-/// A Python that has Synapse. `SYNAPSE_PYTHON` names one of your own.
+/// A Python that has Synapse and the antispam module. `SYNAPSE_PYTHON` names one of your own.
 pub fn python() -> PathBuf {
     if let Some(own) = std::env::var_os("SYNAPSE_PYTHON") {
         return own.into();
@@ -38,6 +39,11 @@ pub fn python() -> PathBuf {
             "check that pip can reach PyPI",
         );
         File::create(venv.join("complete")).expect("a marker in the cache folder");
+    }
+    if !venv.join(ANTISPAM).exists() {
+        let install = ["-m", "pip", "install", "--quiet", "--no-deps", ANTISPAM];
+        run(Command::new(&python).args(install), "check that pip can reach PyPI");
+        File::create(venv.join(ANTISPAM)).expect("a marker in the cache folder");
     }
     python
 }

@@ -4,6 +4,7 @@
 mod client;
 mod install;
 mod server;
+pub mod signing;
 
 use std::collections::BTreeMap;
 use std::net::TcpListener;
@@ -17,8 +18,10 @@ pub use server::Server;
 /// Far more than any wait needs, even on a machine that is busy with other tests.
 pub const PATIENCE: Duration = Duration::from_secs(240);
 pub const PASSWORD: &str = "lab password";
+pub const ANTISPAM_SECRET: &str = "lab antispam secret";
 
-/// `leaky.test` ignores ACLs, and `slow.test` keeps Synapse's default rate limit on messages.
+/// `leaky.test` ignores ACLs, and both it and `evil.test` ignore policy servers. `slow.test` keeps
+/// Synapse's default rate limit on messages, and `race.test` logs its requests.
 pub struct Lab {
     servers: BTreeMap<&'static str, Server>,
     #[allow(dead_code, reason = "it is removed when dropped, and the demo puts its files there")]
@@ -26,13 +29,15 @@ pub struct Lab {
 }
 
 impl Lab {
-    pub fn start(names: &[&'static str]) -> Self {
+    /// The `gate` runs the antispam module, and passes policy requests on, both to its `bot_port`.
+    pub fn start(names: &[&'static str], gate: Option<&str>) -> Self {
         let python = install::python();
         let folder =
             tempfile::Builder::new().prefix("svalinn-lab-").tempdir().expect("a temporary folder");
         let ports: BTreeMap<_, _> = names.iter().map(|name| (*name, free_port())).collect();
-        let start =
-            |name: &&'static str| (*name, Server::start(name, &python, folder.path(), &ports));
+        let start = |name: &&'static str| {
+            (*name, Server::start(name, &python, folder.path(), &ports, gate == Some(name)))
+        };
         let servers: BTreeMap<_, _> = names.iter().map(start).collect();
         servers.values().for_each(Server::wait);
         Self { servers, folder }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -20,6 +21,8 @@ const BRIDGE_TOKEN: &str = "lab-bridge";
 pub struct Server {
     pub name: &'static str,
     pub url: String,
+    /// Where a gate expects the bot to listen.
+    pub bot_port: u16,
     folder: PathBuf,
     command: Mutex<Command>,
     process: Mutex<Option<Child>>,
@@ -67,25 +70,55 @@ fn settings(name: &str, client_port: u16, ports: &BTreeMap<&str, u16>) -> Value 
     settings
 }
 
+fn add_gate(settings: &mut Value, bot_port: u16) {
+    let callbacks = [
+        "check_event_for_spam",
+        "user_may_invite",
+        "federated_user_may_invite",
+        "user_may_join_room",
+    ];
+    let antispam = json!({
+        "base_url": format!("http://127.0.0.1:{bot_port}/api/1/spam_check"),
+        "authorization": super::ANTISPAM_SECRET,
+        "enabled_callbacks": callbacks,
+        "fail_open": Value::from_iter(callbacks.map(|name| (name, true))),
+    });
+    settings["modules"] = json!([
+        {"module": "synapse_http_antispam.HTTPAntispam", "config": antispam},
+        {"module": "__main__.Front", "config": {"port": bot_port}},
+    ]);
+    settings["listeners"][0]["resources"][0]["names"] = json!(["client", "keys"]);
+}
+
 impl Server {
     pub(super) fn start(
         name: &'static str,
         python: &Path,
         lab: &Path,
         ports: &BTreeMap<&str, u16>,
+        is_gate: bool,
     ) -> Self {
-        let (folder, client_port) = (lab.join(name), free_port());
+        let (folder, client_port, bot_port) = (lab.join(name), free_port(), free_port());
+        let mut settings = settings(name, client_port, ports);
+        if is_gate {
+            add_gate(&mut settings, bot_port);
+        }
         fs::create_dir(&folder).unwrap();
-        let logging = json!({"version": 1, "handlers": {"all": {"class": "logging.StreamHandler"}}, "root": {"level": "ERROR", "handlers": ["all"]}});
+        let logging = json!({
+            "version": 1,
+            "formatters": {"timed": {"format": "%(created)f %(message)s"}},
+            "handlers": {"all": {"class": "logging.StreamHandler", "formatter": "timed"}},
+            "loggers": {"synapse.access": {"level": if name == "race.test" { "INFO" } else { "ERROR" }}},
+            "root": {"level": "ERROR", "handlers": ["all"]},
+            "disable_existing_loggers": false,
+        });
         let bridge = json!({
             "id": "lab", "url": null, "as_token": BRIDGE_TOKEN, "hs_token": "unused", "sender_localpart": "bridge", "rate_limited": false,
             "namespaces": {"users": [{"regex": "@old.*", "exclusive": false}]},
         });
-        for (file, content) in [
-            ("homeserver.yaml", settings(name, client_port, ports)),
-            ("logging.yaml", logging),
-            ("bridge.yaml", bridge),
-        ] {
+        for (file, content) in
+            [("homeserver.yaml", settings), ("logging.yaml", logging), ("bridge.yaml", bridge)]
+        {
             fs::write(folder.join(file), content.to_string()).unwrap();
         }
         let log = File::create(folder.join("log")).unwrap();
@@ -105,6 +138,7 @@ impl Server {
         Self {
             name,
             url: format!("http://127.0.0.1:{client_port}"),
+            bot_port,
             folder,
             command: Mutex::new(command),
             process,
@@ -124,6 +158,15 @@ impl Server {
             http("GET", &format!("{}/_matrix/client/versions", self.url), None, &Value::Null)
                 .is_ok()
         });
+    }
+
+    /// The last few megabytes of its log.
+    #[allow(dead_code, reason = "a benchmark uses it")]
+    pub fn log_tail(&self) -> String {
+        let (mut log, mut tail) = (File::open(self.folder.join("log")).unwrap(), Vec::new());
+        let _ = log.seek(SeekFrom::End(-2_000_000));
+        log.read_to_end(&mut tail).unwrap();
+        String::from_utf8_lossy(&tail).into_owned()
     }
 
     pub fn stop(&self) {

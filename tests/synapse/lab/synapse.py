@@ -63,13 +63,27 @@ well_known_resolver.WellKnownResolver.get_well_known = on_loopback
 
 from synapse.app import homeserver  # noqa: E402
 from synapse.federation.federation_server import FederationServer  # noqa: E402
+from synapse.handlers.room_policy import RoomPolicyHandler  # noqa: E402
+from twisted.web.proxy import ReverseProxyResource  # noqa: E402
+
+
+async def ignore(*_):
+    pass
+
 
 if name == "leaky.test":
+    FederationServer.check_server_matches_acl = ignore
+if name in ("leaky.test", "evil.test"):
+    RoomPolicyHandler._get_policy_server = ignore
 
-    async def ignore_acl(*_):
-        pass
 
-    FederationServer.check_server_matches_acl = ignore_acl
+class Front:
+    """A module that stands in for the reverse proxy, and passes policy requests to the bot."""
+
+    def __init__(self, config, api):
+        path = "/_matrix/policy"
+        api.register_web_resource(path, ReverseProxyResource("127.0.0.1", config["port"], path.encode()))
+
 
 sys.argv[1:] = ["-c", "homeserver.yaml"]
 homeserver.main()

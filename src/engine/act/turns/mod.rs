@@ -65,7 +65,8 @@ impl State {
         let moving = |counts: fn(&Ticket) -> bool| {
             self.in_flight.iter().filter(|(it, began)| counts(it) && now < *began + STUCK).count()
         };
-        let is_pressed = moving(|it| matches!(it.urgency(), Urgency::Critical | Urgency::Pressing)) > 0;
+        let is_pressed =
+            moving(|it| matches!(it.urgency(), Urgency::Critical | Urgency::Pressing)) > 0;
         let sweep_width = if is_pressed { 1 } else { NARROW.max(self.width / 4) };
         let sweep_is_full = moving(Ticket::is_sweep) >= sweep_width;
         let courtesy_is_full = moving(|it| it.urgency() == Urgency::Courtesy) >= NARROW;
@@ -145,7 +146,9 @@ impl Turns {
         loop {
             match self.try_enter(ticket, &waiting.1) {
                 Ok(permit) => return permit,
-                Err(Some(again)) => drop(tokio::time::timeout_at(again, waiting.1.notified()).await),
+                Err(Some(again)) => {
+                    drop(tokio::time::timeout_at(again, waiting.1.notified()).await)
+                }
                 Err(None) => waiting.1.notified().await,
             }
         }
@@ -181,7 +184,8 @@ impl Turns {
     pub fn time_for(&self, writes: usize) -> Option<Duration> {
         let state = self.0.borrow();
         let gaps = u32::try_from(state.done.len()).ok()?.checked_sub(1).filter(|gaps| *gaps > 0);
-        let measured = gaps.and_then(|gaps| Some((*state.done.back()? - *state.done.front()?) / gaps));
+        let measured =
+            gaps.and_then(|gaps| Some((*state.done.back()? - *state.done.front()?) / gaps));
         // The burst that a rate limit allows at first says nothing of the rest.
         let allowed = state.pauses.iter().max().filter(|_| state.is_cautious(Instant::now()));
         Some(allowed.copied().max(measured)?.saturating_mul(writes.try_into().ok()?))

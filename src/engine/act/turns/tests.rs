@@ -28,7 +28,8 @@ async fn run(turns: &Turns, writes: &[Purpose]) -> Vec<(Purpose, u128)> {
 async fn after_a_429_writes_wait_then_go_singly_by_who_is_being_hurt() {
     let turns = Turns::new(4);
     turns.pause(Duration::from_secs(1));
-    let order = run(&turns, &[Summary, OldRedaction, Acl, Redaction, Removal, Lockdown, Reply]).await;
+    let order =
+        run(&turns, &[Summary, OldRedaction, Acl, Redaction, Removal, Lockdown, Reply]).await;
     let expected = [Reply, Lockdown, Removal, Redaction, Acl, OldRedaction, Summary];
     assert_eq!(order, Vec::from_iter(expected.into_iter().zip((1000..).step_by(100))));
 }
@@ -38,7 +39,9 @@ async fn among_equals_the_latest_speaker_goes_first_and_then_the_busiest_room() 
     let turns = Turns::new(4);
     turns.pause(Duration::from_secs(1));
     let heats = [(None, 1), (None, 9), (Some(Timestamp(1)), 5), (Some(Timestamp(2)), 0)];
-    let tickets = heats.map(|(spoke, busyness)| Ticket::ranked(Removal, Urgency::Pressing, Heat { spoke, busyness }));
+    let tickets = heats.map(|(spoke, busyness)| {
+        Ticket::ranked(Removal, Urgency::Pressing, Heat { spoke, busyness })
+    });
     let order = run_tickets(&turns, tickets.into(), 100).await;
     assert_eq!(Vec::from_iter(order.iter().map(|it| it.0)), [3, 2, 1, 0]);
 }
@@ -61,7 +64,11 @@ async fn a_reply_does_not_wait_for_a_full_writer() {
 
 #[tokio::test(start_paused = true)]
 async fn a_sweep_makes_way_for_a_removal_and_courtesies_wait_for_both() {
-    let order = run(&Turns::new(16), &[vec![Reaction, Progress, OldRedaction], vec![Acl; 9], vec![Removal]].concat()).await;
+    let order = run(
+        &Turns::new(16),
+        &[vec![Reaction, Progress, OldRedaction], vec![Acl; 9], vec![Removal]].concat(),
+    )
+    .await;
     let at = |time| Vec::from_iter(order.iter().filter(|it| it.1 == time).map(|it| it.0));
     assert_eq!(at(0), [Removal, Acl, OldRedaction]);
     assert_eq!(at(100), [Acl; 4]);
@@ -77,7 +84,9 @@ async fn hanging_rooms_hold_a_sweep_back_only_briefly() {
 
 #[tokio::test(start_paused = true)]
 async fn nothing_starves() {
-    for (busy, starved, patience) in [(Removal, Acl, MINUTE), (Lockdown, OldRedaction, MINUTE), (Removal, Summary, 30 * MINUTE)] {
+    for (busy, starved, patience) in
+        [(Removal, Acl, MINUTE), (Lockdown, OldRedaction, MINUTE), (Removal, Summary, 30 * MINUTE)]
+    {
         let (turns, began) = (Turns::new(1), Instant::now());
         let rush = async || loop {
             let permit = turns.enter(&Ticket::new(busy)).await;
@@ -98,7 +107,10 @@ async fn nothing_starves() {
             _ = turns.enter(&ticket) => {}
             () = sleep(2 * patience) => {}
         }
-        assert!((patience..patience + Duration::from_secs(20)).contains(&began.elapsed()), "{starved:?}");
+        assert!(
+            (patience..patience + Duration::from_secs(20)).contains(&began.elapsed()),
+            "{starved:?}"
+        );
     }
 }
 
@@ -108,7 +120,10 @@ async fn urgent_work_holds_a_sweep_back_for_a_second_at_most() {
     let _urgent_only = turns.urgent_only();
     let order = run(&turns, &[Acl, Acl, Acl, Removal]).await;
     let after_the_hold = |at: u128| (1000..=1000 + LOOK_AGAIN.as_millis() + 100).contains(&at);
-    assert!(order[0] == (Removal, 0) && order[1..].iter().all(|it| after_the_hold(it.1)), "{order:?}");
+    assert!(
+        order[0] == (Removal, 0) && order[1..].iter().all(|it| after_the_hold(it.1)),
+        "{order:?}"
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -39,7 +39,8 @@ impl Role for State {
             // It can sign for a room that it knows the version of, and allows everything so far.
             if let Change::Read(room) = *change {
                 let version = bot.world().protected_room(room).map(|it| it.power.version.clone());
-                bot.outpost.judge(|judge| judge.versions.extend(version.map(|it| (room.into(), it))));
+                bot.outpost
+                    .judge(|judge| judge.versions.extend(version.map(|it| (room.into(), it))));
             }
             return;
         }
@@ -51,7 +52,9 @@ impl Role for State {
             _ => false,
         };
         // Terms go first, so that no rule is there before the guard that holds it.
-        if bot.state.revision.replace(bot.world().revision()) != bot.world().revision() || alters_terms {
+        if bot.state.revision.replace(bot.world().revision()) != bot.world().revision()
+            || alters_terms
+        {
             send_terms(bot);
         }
         let world = bot.world();
@@ -63,14 +66,18 @@ impl Role for State {
                 let since = (!bot.config.dry_run).then(Timestamp::now);
                 bot.outpost.judge(|judge| judge.refuses_since = since);
             }
-            Change::Rules { changes, .. } => send_rules(bot, changes.iter().map(|it| &it.rule.entity)),
+            Change::Rules { changes, .. } => {
+                send_rules(bot, changes.iter().map(|it| &it.rule.entity))
+            }
             Change::Read(room) => send_room(bot, room),
             Change::Watched(_) => {
                 let is_new = |room: &&_| bot.outpost.judge(|it| it.has_room(*room)) == Some(false);
                 let rooms = world.protected.iter().map(|room| &**room);
                 rooms.filter(is_new).for_each(|room| send_room(bot, room));
             }
-            Change::Applied(room, event) => drop(bot.outpost.judge(|it| it.apply(&world, room, event))),
+            Change::Applied(room, event) => {
+                drop(bot.outpost.judge(|it| it.apply(&world, room, event)))
+            }
             Change::Event(it) if it.event.state_key.is_none() && it.event.is_speech() => {
                 bot.outpost.judge(|judge| judge.note_spoke(&it.room, &it.event.sender));
             }
@@ -97,7 +104,8 @@ fn send_rules<'a>(bot: &Briefing, entities: impl Iterator<Item = &'a Entity>) {
     let mut all = entities.map(|entity| (entity, world.policy.naming(entity).to_vec())).peekable();
     while all.peek().is_some() {
         let batch: Vec<_> = all.by_ref().take(RULES_AT_ONCE).collect();
-        bot.outpost.judge(|judge| batch.into_iter().for_each(|(it, rules)| judge.set_rules(it, rules)));
+        bot.outpost
+            .judge(|judge| batch.into_iter().for_each(|(it, rules)| judge.set_rules(it, rules)));
     }
 }
 

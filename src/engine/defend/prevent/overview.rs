@@ -14,7 +14,8 @@ fn is_recent(time: Option<Timestamp>) -> bool {
 pub fn overview(view: &View) -> Prevention {
     let (world, listener) = (view.world(), view.config.listener.as_ref());
     let rooms = view.outpost.key.get().map(|key| {
-        let own = world.protected_rooms().filter(|it| holder_of(it, &view.me, Some(key)) == Holder::Bot);
+        let own =
+            world.protected_rooms().filter(|it| holder_of(it, &view.me, Some(key)) == Holder::Bot);
         own.map(|room| room.id.clone()).collect()
     });
     let asks = is_recent(view.outpost.traffic().module_called);
@@ -27,7 +28,8 @@ pub fn overview(view: &View) -> Prevention {
 
 pub fn advice(view: &View) -> Vec<Advice> {
     let (Prevention { rooms, module, .. }, world) = (overview(view), view.world());
-    let wanted = world.protected.iter().filter(|id| world.settings.room(id).policy_server.is_some());
+    let wanted =
+        world.protected.iter().filter(|id| world.settings.room(id).policy_server.is_some());
     let off = Some(wanted.count()).filter(|count| *count > 0 && rooms.is_none());
     let (traffic, is_on) = (view.outpost.traffic(), rooms.is_some_and(|rooms| !rooms.is_empty()));
     let silent = (!module.unwrap_or(!is_on)).then(|| Advice::SilentModule {

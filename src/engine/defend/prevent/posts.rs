@@ -87,13 +87,16 @@ impl Role for State {
             }
         }
         let posted = bot.state.posted.borrow().keys().cloned().collect();
-        let due: Vec<_> = world.protected.union(&posted).filter(|it| step(bot, it).is_some()).collect();
+        let due: Vec<_> =
+            world.protected.union(&posted).filter(|it| step(bot, it).is_some()).collect();
         let failed = &mut *bot.state.failed.borrow_mut();
         failed.retain(|room, _| due.contains(&room));
-        let problems = failed.iter().map(|(id, (why, _))| Problem::PolicyServer(id.clone(), why.clone()));
+        let problems =
+            failed.iter().map(|(id, (why, _))| Problem::PolicyServer(id.clone(), why.clone()));
         bot.desk.set_problems("policy server", problems.collect());
         for room in due {
-            match failed.get(room).map(|(_, at)| *at + MINUTE).filter(|again| *again > world.now()) {
+            match failed.get(room).map(|(_, at)| *at + MINUTE).filter(|again| *again > world.now())
+            {
                 Some(again) => bot.alarm.at(again),
                 None if bot.state.busy.borrow_mut().insert(room.clone()) => {
                     spawn_local(tend(bot.clone(), room.clone()));
@@ -161,12 +164,14 @@ async fn read(bot: &Posts, room: &RoomId) -> Result<(Holder, Object), Error> {
     let content = bot.api().state_content(room, kind::POLICY, "").await?.unwrap_or_default();
     let world = bot.world();
     let known = world.rooms.get(room).and_then(|it| it.policy_server.as_ref());
-    let is_own = known.is_none_or(|(known, by)| *by == bot.me || known.text("via") != content.text("via"));
+    let is_own =
+        known.is_none_or(|(known, by)| *by == bot.me || known.text("via") != content.text("via"));
     Ok((post::holder(&content, is_own, &bot.me, key(bot)), content))
 }
 
 async fn write(bot: &Posts, room: &RoomId, purpose: Purpose, content: Object) -> Result<(), Error> {
-    let (write, ticket) = (Write::Policy { room: room.into(), content }, bot.act.ticket(purpose, room, None));
+    let (write, ticket) =
+        (Write::Policy { room: room.into(), content }, bot.act.ticket(purpose, room, None));
     let is_wanted = || purpose == Purpose::StepOut || !is_stopping(bot);
     let done = bot.act.writer.write_fresh(&ticket, async || is_wanted().then(|| write.clone()));
     if let Some(done) = done.await?.filter(|_| !is_stopping(bot)) {
@@ -235,7 +240,8 @@ pub async fn turn_on(
     if let Some(via) = other.filter(|_| !replaces) {
         return Err(PostError::Taken(via));
     }
-    choose(bot, room, Some(if needs_proof { PolicyServer::Unproven } else { PolicyServer::On })).await?;
+    choose(bot, room, Some(if needs_proof { PolicyServer::Unproven } else { PolicyServer::On }))
+        .await?;
     if holder != Holder::Bot
         && let Err(cause) = put(bot, room).await
     {
@@ -266,7 +272,10 @@ async fn tend(bot: Posts, room: OwnedRoomId) {
                 drop(bot.desk.alert(Matter::Loss, Letter::new(&message.into())));
             }
             Err(cause) => {
-                bot.state.failed.borrow_mut().insert(room.clone(), (cause.to_string(), Timestamp::now()));
+                bot.state
+                    .failed
+                    .borrow_mut()
+                    .insert(room.clone(), (cause.to_string(), Timestamp::now()));
             }
         }
     }
@@ -297,7 +306,8 @@ async fn take(bot: &Posts, room: &RoomId, step: Step) -> Result<(), PostError> {
 /// The settings stay as they are, so the next start steps back in.
 async fn step_out_at_stop(bot: Posts) {
     let _ = bot.outpost.is_stopping.subscribe().wait_for(|is_stopping| *is_stopping).await;
-    let rooms: Vec<_> = bot.state.posted.borrow().keys().filter(|_| !bot.config.dry_run).cloned().collect();
+    let rooms: Vec<_> =
+        bot.state.posted.borrow().keys().filter(|_| !bot.config.dry_run).cloned().collect();
     bot.outpost.posts.send_replace(rooms.len());
     join_all(rooms.iter().map(async |room| {
         let _turn = bot.state.turns.lock(room).await;

@@ -1,19 +1,21 @@
 //! A homeserver that answers at once from generated data, so that only the bot is measured.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use axum::extract::State;
 use axum::http::{Method, StatusCode, Uri};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
+use super::bot::MANAGEMENT;
 use crate::shape::Shape;
 
 pub const BOT: &str = "@bot:home.example";
 pub const MODERATOR: &str = "@mod:home.example";
-pub const MANAGEMENT: &str = "!management";
+
 const RULES_A_LIST: usize = 10_000;
 const TIMELINE_LIMIT: usize = 100;
 
@@ -23,7 +25,22 @@ pub struct Homeserver {
     pub undelivered: Mutex<VecDeque<(String, Value)>>,
     /// The events that the bot has replied to.
     pub answered: Mutex<Vec<String>>,
+    /// When sync last delivered an event of a list.
+    pub delivered: Mutex<Instant>,
+    /// What it answers as a key server.
+    pub keys: Mutex<Value>,
+    pub acls_written: AtomicUsize,
+    pub encrypted_sent: AtomicUsize,
     wake: Notify,
+}
+
+/// One room in ten, and not the largest. Its members have no devices.
+fn is_encrypted(room: &str) -> bool {
+    room.starts_with("!room") && room.ends_with('5')
+}
+
+fn encryption() -> Value {
+    json!({"algorithm": "m.megolm.v1.aes-sha2"})
 }
 
 pub fn event(sender: &str, kind: &str, key: Option<&str>, content: Value) -> Value {
@@ -44,13 +61,26 @@ pub fn member(user: &str, membership: &str) -> Value {
 }
 
 impl Homeserver {
-    pub fn new(shape: Shape) -> Arc<Self> {
-        Arc::new(Self {
+    /// Serves for as long as the runtime lives, at that URL.
+    pub fn start(shape: Shape) -> (Arc<Self>, tokio::runtime::Runtime, String) {
+        let (undelivered, answered, keys, acls_written, encrypted_sent, wake) = Default::default();
+        let delivered = Mutex::new(Instant::now());
+        let server = Arc::new(Self {
             shape,
-            undelivered: Mutex::default(),
-            answered: Mutex::default(),
-            wake: Notify::new(),
-        })
+            undelivered,
+            answered,
+            delivered,
+            keys,
+            acls_written,
+            encrypted_sent,
+            wake,
+        });
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let routes = axum::Router::new().fallback(answer).with_state(server.clone());
+        runtime.spawn(axum::serve(listener, routes).into_future());
+        (server, runtime, url)
     }
 
     pub fn push(&self, room: &str, event: Value) {
@@ -93,6 +123,8 @@ impl Homeserver {
                 json!({"allow": ["*"], "deny": [format!("own{n}.invalid")]}),
             )
         });
+        let encrypted = is_encrypted(room)
+            .then(|| event(MODERATOR, "m.room.encryption", Some(""), encryption()));
         let members = number("!room")
             .into_iter()
             .flat_map(|n| &self.shape.rooms[n])
@@ -110,12 +142,18 @@ impl Homeserver {
                     json!({"entity": entity, "recommendation": "m.ban", "reason": "harassment"});
                 event(MODERATOR, kind, Some(&format!("rule:{entity}")), content)
             });
-        let events = basics.into_iter().chain(acl).chain(members).chain(rules).map(|mut event| {
-            (event["room_id"], event["user_id"], event["age"]) =
-                (json!(format!("{room:x<44}")), event["sender"].clone(), json!(123_456_789));
-            event["origin_server_ts"] = json!(1_700_000_000_000u64);
-            event.to_string()
-        });
+        let events = basics
+            .into_iter()
+            .chain(acl)
+            .chain(encrypted)
+            .chain(members)
+            .chain(rules)
+            .map(|mut event| {
+                (event["room_id"], event["user_id"], event["age"]) =
+                    (json!(format!("{room:x<44}")), event["sender"].clone(), json!(123_456_789));
+                event["origin_server_ts"] = json!(1_700_000_000_000u64);
+                event.to_string()
+            });
         format!("[{}]", events.collect::<Vec<_>>().join(","))
     }
 
@@ -133,6 +171,9 @@ impl Homeserver {
             timeline.extend((!is_full).then(|| event.clone()));
             is_full
         });
+        if rooms.keys().any(|room| room.starts_with("!list")) {
+            *self.delivered.lock().unwrap() = Instant::now();
+        }
         let rooms: BTreeMap<_, _> = rooms
             .into_iter()
             .map(|(room, events)| (room, json!({"timeline": {"events": events}})))
@@ -141,7 +182,7 @@ impl Homeserver {
     }
 }
 
-pub async fn answer(
+async fn answer(
     State(server): State<Arc<Homeserver>>,
     method: Method,
     uri: Uri,
@@ -161,6 +202,20 @@ pub async fn answer(
         ("GET", [.., "org.matrix.mjolnir.enabled_protections"]) => {
             json!({"enabled": ["BasicFloodingProtection", "MembershipChangeProtection", "FirstMessageIsImageProtection"]})
         }
+        ("GET", [_, "rooms", room, "state", "m.room.encryption", ..]) if is_encrypted(room) => {
+            encryption()
+        }
+        ("GET", [_, "rooms", room, "members"]) => {
+            let mut chunk: Vec<Value> = serde_json::from_str(&server.state(room)).unwrap();
+            chunk.retain(|event| event["type"] == "m.room.member");
+            json!({"chunk": chunk})
+        }
+        ("POST", ["v2", "query"]) => server.keys.lock().unwrap().clone(),
+        ("POST", [_, "keys", "query"]) => {
+            let asked: Value = serde_json::from_str(&body).unwrap();
+            let users = asked["device_keys"].as_object().unwrap().keys();
+            json!({"device_keys": Value::from_iter(users.map(|user| (user, json!({}))))})
+        }
         ("GET", _) => {
             return (StatusCode::NOT_FOUND, json!({"errcode": "M_NOT_FOUND"}).to_string());
         }
@@ -170,11 +225,15 @@ pub async fn answer(
         ("PUT", [_, "rooms", room, "state", kind, ..]) => {
             let written = event(BOT, kind, Some(""), serde_json::from_str(&body).unwrap());
             let reply = json!({"event_id": written["event_id"]});
+            server.acls_written.fetch_add(1, Ordering::Relaxed);
             server.push(room, written);
             reply
         }
         _ => {
             let content: Value = serde_json::from_str(&body).unwrap_or_default();
+            server
+                .encrypted_sent
+                .fetch_add(usize::from(path.contains(&"m.room.encrypted")), Ordering::Relaxed);
             let replied_to = content["m.relates_to"]["m.in_reply_to"]["event_id"].as_str();
             server.answered.lock().unwrap().extend(replied_to.map(str::to_owned));
             json!({"event_id": format!("${:x}", fastrand::u128(..))})
