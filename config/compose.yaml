@@ -6,6 +6,8 @@ services:
   svalinn:
     build: ..
     restart: unless-stopped
+    # A policy server steps out of its rooms first, which a rate limit makes slow.
+    stop_grace_period: 10m
     volumes:
       - data:/data
     read_only: true

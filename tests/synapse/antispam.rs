@@ -69,7 +69,7 @@ fn a_flood_counts_once_and_a_leak_stays_unseen() {
     let reader = w.guest("good.test", &[&room]);
     w.start();
     w.command("protections enable flood");
-    w.command("protections set flood max_per_minute 3");
+    w.command("protections config flood max_per_minute 3").has("is 3");
     w.command(&format!("policy-server on {room}")).has("Other servers reach it");
     // Each comes by the module, by another server and by sync.
     (0..3).for_each(|n| w.heard(&flooder, &room, &format!("message {n}"), &[&reader]));

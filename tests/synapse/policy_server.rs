@@ -1,12 +1,14 @@
 //! The bot as a policy server. Which events get which verdict is in the unit tests of `verdict`.
 
 use std::net::TcpStream;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::gate::*;
 use crate::lab::signing::{SIGN, Signer};
+use crate::proxy::{Treat, intercept};
 use crate::world::*;
 
 #[test]
@@ -167,4 +169,31 @@ fn it_steps_back_if_nobody_reaches_it_and_replaces_no_other_unasked() {
     assert_eq!(w.moderator.state(&room, POLICY, ""), theirs);
     wait_until("it to step back there too", || w.times_told("stepped back") == 2);
     assert_eq!(w.moderator.state(&quiet, POLICY, ""), json!({}));
+}
+
+#[test]
+fn a_stop_steps_out_of_every_room_under_a_rate_limit() {
+    let mut w = World::new();
+    let rooms = [(); 4].map(|()| w.room());
+    w.config["listen"] = json!(crate::lab::free_port());
+    w.config["policy_server"] = json!(true);
+    let tries = AtomicUsize::new(0);
+    intercept(&mut w, move |request| {
+        match request.is("PUT", POLICY) && tries.fetch_add(1, Ordering::Relaxed) % 3 < 2 {
+            true => Treat::Json(429, json!({"errcode": "M_LIMIT_EXCEEDED", "retry_after_ms": 300})),
+            false => Treat::Pass,
+        }
+    });
+    let named = |w: &World| {
+        rooms.iter().filter(|it| w.moderator.state(it, POLICY, "")["via"].is_string()).count()
+    };
+    w.start();
+    w.command("policy-server on all --unchecked").has("has not checked");
+    assert_eq!(named(&w), 4);
+    w.stop();
+    assert_eq!(named(&w), 0);
+    w.start();
+    wait_until("it to step back in", || named(&w) == 4);
+    w.command("policy-server off all").has("no longer");
+    assert_eq!(named(&w), 0);
 }

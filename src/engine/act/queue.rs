@@ -34,6 +34,8 @@ pub struct Work {
 #[derive(Default)]
 struct Slot {
     focus: Focus,
+    /// The part of it that came during this run, and that `meanwhile` has not given out.
+    news: Option<Focus>,
     due: Option<Instant>,
     /// The first and the latest gathered trigger.
     gathering: Option<(Instant, Instant)>,
@@ -96,6 +98,9 @@ impl Queue {
         let now = Instant::now();
         self.change(room, |slot| {
             slot.focus.add(focus);
+            if slot.running {
+                slot.news.get_or_insert_default().add(focus);
+            }
             match when {
                 When::Now => slot.due = sooner(slot.due, now),
                 When::At(at) => slot.due = sooner(slot.due, at),
@@ -139,6 +144,19 @@ impl Queue {
         }
     }
 
+    /// For a run that has to wait: where else to look, as it comes. The next run gets that too.
+    pub async fn meanwhile(&self, room: &RoomId) -> Focus {
+        loop {
+            let slot =
+                self.slots.borrow_mut().get_mut(room).map(|it| (it.news.take(), it.wake.clone()));
+            match slot {
+                Some((Some(news), _)) => return news,
+                Some((None, wake)) => wake.notified().await,
+                None => std::future::pending().await,
+            }
+        }
+    }
+
     pub fn set_stuck(&self, room: &RoomId, is_stuck: bool) {
         if let Some(slot) = self.slots.borrow_mut().get_mut(room) {
             slot.is_stuck = is_stuck;
@@ -149,7 +167,7 @@ impl Queue {
     pub fn finish(&self, room: &RoomId, failed: Option<Work>) -> u32 {
         let mut slots = self.slots.borrow_mut();
         let Some(slot) = slots.get_mut(room) else { return 0 };
-        slot.running = false;
+        (slot.running, slot.news) = (false, None);
         slot.failures = if failed.is_some() { slot.failures + 1 } else { 0 };
         if let Some(work) = failed {
             let again = backoff(slot.failures);

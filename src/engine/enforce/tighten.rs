@@ -30,10 +30,24 @@ pub async fn check(bot: &Enforce, id: &RoomId, focus: &Focus) {
     }
     let needed = replan(bot, id, focus).filter(|_| is_time(bot, id, true));
     if let Some(claimed) = needed.map(|write| write.claimed.clone()) {
-        write(bot, id, claimed).await;
+        tokio::select! {
+            biased;
+            () = write(bot, id, claimed) => {}
+            never = remove_meanwhile(bot, id) => match never {},
+        }
     }
     bot.tell_desk(id);
     summary::post_if_due(bot, id);
+}
+
+/// An ACL may wait for a whole sweep, and no ban in its room waits with it.
+async fn remove_meanwhile(bot: &Enforce, id: &RoomId) -> std::convert::Infallible {
+    loop {
+        let focus = Focus { servers: false, ..bot.act.queue.meanwhile(id).await };
+        if let Some(plan) = plan_charged(bot, id, &focus) {
+            removals::enqueue(bot, id, plan.members);
+        }
+    }
 }
 
 /// A room whose ACL is waiting behind a sweep goes first once it has someone to remove.

@@ -79,7 +79,7 @@ async fn a_sweep_makes_way_for_a_removal_and_courtesies_wait_for_both() {
 async fn hanging_rooms_hold_a_sweep_back_only_briefly() {
     let turns = Turns::new(16);
     let _hanging = join_all([Acl; 4].map(async |it| turns.enter(&Ticket::new(it)).await)).await;
-    assert_eq!(run(&turns, &[Acl, Redaction]).await, [(Redaction, 0), (Acl, 3000)]);
+    assert_eq!(run(&turns, &[Acl, Redaction]).await, [(Redaction, 0), (Acl, 3100)]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -76,7 +76,7 @@ impl Role for State {
                 rooms.filter(is_new).for_each(|room| send_room(bot, room));
             }
             Change::Applied(room, event) => {
-                drop(bot.outpost.judge(|it| it.apply(&world, room, event)))
+                bot.outpost.judge(|judge| judge.apply(&world, room, event));
             }
             Change::Event(it) if it.event.state_key.is_none() && it.event.is_speech() => {
                 bot.outpost.judge(|judge| judge.note_spoke(&it.room, &it.event.sender));
