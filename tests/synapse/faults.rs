@@ -199,22 +199,23 @@ fn every_write_whose_answer_is_lost_counts_once() {
 }
 
 #[test]
-fn under_synapses_default_rate_limit_kicks_and_acls_go_first() {
+fn under_synapses_default_rate_limit_a_ban_goes_before_acls_and_those_before_summaries() {
     let lab = Lab::start(&["slow.test"], None);
     let server = &lab["slow.test"];
     let mut w = World::on(server, "bot");
     server.admin("POST", &format!("v1/users/{}/override_ratelimit", w.moderator.id), json!({}));
-    let (rooms, list) = ([(); 10].map(|()| w.room()), w.list());
+    let (rooms, list) = ([(); 12].map(|()| w.room()), w.list());
     let user = server.user("user");
     user.join(&rooms[0]);
     w.start();
     w.rule(&list, "a.example");
     wait_until("the burst to be used up", || {
-        rooms.iter().filter(|room| !w.denied(room).is_empty()).count() >= 8
+        rooms.iter().filter(|room| !w.denied(room).is_empty()).count() >= 3
     });
-    w.command("status").has("Backlog").has("rate limit");
+    w.command("status").has("Backlog").has("about").has("rate limit");
     w.rule(&list, &user.id);
     w.await_membership(&rooms[0], &user, "ban");
+    rooms.iter().for_each(|room| w.await_denied(room, &["a.example"]));
     let sent = |kind: &str| {
         rooms
             .iter()
@@ -222,12 +223,9 @@ fn under_synapses_default_rate_limit_kicks_and_acls_go_first() {
             .map(|event| event["origin_server_ts"].as_u64().unwrap())
             .collect::<Vec<_>>()
     };
-    let (acls, summaries) = (sent(ACL), sent(MESSAGE));
-    assert!(
-        acls.len() == 10
-            && summaries.iter().filter(|summary| acls.iter().any(|acl| acl > summary)).count() <= 1,
-        "{acls:?} {summaries:?}"
-    );
+    let last_acl = sent(ACL).into_iter().max().unwrap();
+    assert!(sent("m.room.member").iter().all(|ban| *ban < last_acl));
+    assert!(sent(MESSAGE).iter().all(|summary| *summary > last_acl));
 }
 
 fn probe(port: u16, path: &str) -> (u16, String) {
