@@ -21,7 +21,8 @@ use crate::values::time::{DAY, Timestamp};
 
 const MAX_KEYS: usize = 20_000;
 const MAX_KEYS_A_SERVER: usize = 16;
-/// For servers with a member in a protected room, and as many for all others.
+const MAX_ID_BYTES: usize = 64;
+/// For requests from servers with a member in a protected room, and as many for all else.
 const MAX_LOOK_UPS: usize = 32;
 const MAX_REPLY_BYTES: usize = 256 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -38,6 +39,13 @@ pub struct Key {
 pub enum NoKey {
     Unknown,
     Busy,
+}
+
+/// Whose signature a key is to check.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Request,
+    Event,
 }
 
 type Name = (OwnedServerName, String);
@@ -67,7 +75,7 @@ pub fn keys_in(reply: &Object, server: &str) -> Vec<(String, Key)> {
                 let entry = section.object(id);
                 let bytes = <Base64>::parse(entry.text("key")?).ok()?.as_bytes().try_into().ok()?;
                 let valid_until = entry.get("expired_ts").or(set.get("valid_until_ts"))?;
-                let is_it = set.text("server_name")? == server && id.len() <= 64;
+                let is_it = set.text("server_name")? == server && id.len() <= MAX_ID_BYTES;
                 is_it.then(|| (id.to_owned(), Key { bytes, valid_until }))
             };
             found.extend(section.keys().filter_map(key));
@@ -87,37 +95,53 @@ impl Notary {
     }
 
     /// A key that was valid `at` that time.
-    pub async fn key(&self, server: &ServerName, id: &str, at: Timestamp) -> Result<Key, NoKey> {
+    pub async fn key(
+        &self,
+        server: &ServerName,
+        id: &str,
+        at: Timestamp,
+        need: Need,
+    ) -> Result<Key, NoKey> {
+        if id.len() > MAX_ID_BYTES || server.as_str().len() > 255 {
+            return Err(NoKey::Unknown);
+        }
         let (name, at) = ((server.to_owned(), id.to_owned()), at.min(Timestamp::now()));
-        if let Some(known) = self.recall(&name, at) {
-            return known;
-        }
-        let is_known = self.outpost.judge(|judge| judge.knows(&Host::from(server))) == Some(true);
-        let turn = self.turn(server, is_known)?;
-        let _turn = tokio::time::timeout(PATIENCE, turn.lock()).await.map_err(|_| NoKey::Busy)?;
-        if let Some(known) = self.recall(&name, at) {
-            return known;
-        }
-        let (found, now) = (self.fetch(server, id, at).await, Timestamp::now());
-        {
-            let State { keys, misses, .. } = &mut *self.state.borrow_mut();
-            // The one that is valid longest goes in last.
-            for (id, key) in found.into_iter().rev() {
-                keys.insert((server.to_owned(), id), (key, now));
-            }
-            misses.insert(name.clone(), now);
-        }
-        self.recall(&name, at).unwrap_or(Err(NoKey::Unknown))
+        let looked_up = self.look_up(&name, at, need).await;
+        // One that was fetched long ago serves on while it cannot be fetched again.
+        let state = self.state.borrow();
+        let valid = state.keys.get(&name).map(|(key, _)| *key).filter(|key| key.valid_until >= at);
+        valid.ok_or(looked_up.err().unwrap_or(NoKey::Unknown))
     }
 
-    /// `None` if the key server should be asked. A key is asked for again after a day, and serves
-    /// on if that fails.
-    fn recall(&self, name: &Name, at: Timestamp) -> Option<Result<Key, NoKey>> {
+    async fn look_up(&self, name: &Name, at: Timestamp, need: Need) -> Result<(), NoKey> {
+        let (server, id) = name;
+        if self.is_settled(name, at) {
+            return Ok(());
+        }
+        let is_known =
+            || self.outpost.judge(|judge| judge.knows(&Host::from(&**server))) == Some(true);
+        let turn = self.turn(server, need == Need::Request && is_known())?;
+        let _turn = tokio::time::timeout(PATIENCE, turn.lock()).await.map_err(|_| NoKey::Busy)?;
+        if self.is_settled(name, at) {
+            return Ok(());
+        }
+        let (found, now) = (self.fetch(server, id, at).await, Timestamp::now());
+        let State { keys, misses, .. } = &mut *self.state.borrow_mut();
+        // The one that is valid longest goes in last.
+        for (id, key) in found.into_iter().rev() {
+            keys.insert((server.clone(), id), (key, now));
+        }
+        misses.insert(name.clone(), now);
+        Ok(())
+    }
+
+    /// Whether there is no need to ask the key server. A key is asked for again after a day.
+    fn is_settled(&self, name: &Name, at: Timestamp) -> bool {
         let (state, now) = (self.state.borrow(), Timestamp::now());
-        let valid = state.keys.get(name).filter(|(key, _)| key.valid_until >= at);
-        let is_settled = valid.is_some_and(|(_, fetched)| now.since(*fetched) < DAY)
-            || state.misses.get(name).is_some_and(|asked| now.since(*asked) < REST);
-        is_settled.then(|| valid.map(|(key, _)| *key).ok_or(NoKey::Unknown))
+        let is_good =
+            |(key, fetched): &(Key, _)| key.valid_until >= at && now.since(*fetched) < DAY;
+        state.keys.get(name).is_some_and(is_good)
+            || state.misses.get(name).is_some_and(|asked| now.since(*asked) < REST)
     }
 
     fn turn(&self, server: &ServerName, is_known: bool) -> Result<Arc<Mutex<()>>, NoKey> {

@@ -10,7 +10,7 @@ use ruma_signatures::{Ed25519KeyPair, KeyPair};
 use serde_json::{Value, json};
 
 use super::http::{self, Reply, Request};
-use super::notary::{NoKey, Notary};
+use super::notary::{Need, NoKey, Notary};
 use crate::engine::Outpost;
 use crate::values::time::Timestamp;
 use crate::verdict::pdu::{Flaw, Intact, Pdu, is_signed};
@@ -112,7 +112,10 @@ impl PolicyServer {
         let uri = request.uri().path_and_query().map(ToString::to_string).unwrap_or_default();
         let body =
             http::body(request).await.map_err(|(status, why)| Unsigned::Body(status, why))?;
-        let key = self.notary.key(&header.origin, header.key.as_str(), Timestamp::now()).await;
+        let key = self
+            .notary
+            .key(&header.origin, header.key.as_str(), Timestamp::now(), Need::Request)
+            .await;
         let key = key.map_err(|why| match why {
             NoKey::Busy => Unsigned::Busy,
             NoKey::Unknown => {
@@ -131,7 +134,7 @@ impl PolicyServer {
     async fn prove(&self, intact: &Intact) -> Result<Witness, Unsigned> {
         let (event, mut best) = (&intact.event, Err(Unsigned::Forged));
         for (id, signature) in intact.senders_signatures() {
-            match self.notary.key(event.sender.server_name(), &id, event.sent).await {
+            match self.notary.key(event.sender.server_name(), &id, event.sent, Need::Event).await {
                 Ok(key) if is_signed(&key.bytes, &signature, &intact.signed) => {
                     return Ok(Witness::Relay);
                 }

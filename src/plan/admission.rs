@@ -17,14 +17,24 @@ pub fn is_privileged(world: &World, room: &RoomId, user: &UserId) -> bool {
     }
 }
 
-/// Why a user may neither speak in a room nor invite anyone to it. The room need not be protected.
-pub fn against_user(world: &World, room: &RoomId, user: &UserId) -> Option<Cause> {
+/// Why a user may not speak in a protected room. With its ACL off, server rules do nothing there.
+pub fn against_speaking(world: &World, room: &RoomId, user: &UserId) -> Option<Cause> {
+    against_user(world, room, user, world.manages_acl(room))
+}
+
+/// Why a user may invite nobody to a room, which need not be protected.
+pub fn against_inviting(world: &World, room: &RoomId, user: &UserId) -> Option<Cause> {
+    let is_protected = world.protected.contains(room);
+    against_user(world, room, user, !is_protected || world.manages_acl(room))
+}
+
+fn against_user(world: &World, room: &RoomId, user: &UserId, by_server: bool) -> Option<Cause> {
     if is_privileged(world, room, user) {
         return None;
     }
     let host = Host::of(user);
     let mut rules = world.applying(Kind::User, user.as_str(), room);
-    if world.manages_acl(room) {
+    if by_server {
         rules.extend(world.applying(Kind::Server, host.as_str(), room));
     }
     rules.retain(|rule| is_within_budget(world, rule, user));

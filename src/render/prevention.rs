@@ -48,12 +48,40 @@ pub fn key_server(cause: &str) -> Line {
     )
 }
 
+fn fix(world: &World, key_fault: Option<&str>) -> Line {
+    let via = world.me.server_name().as_str();
+    let proxy = || {
+        say!(
+            "Have the reverse proxy for federation with {} send `/_matrix/policy/` to the bot's `listen` address.",
+            via
+        )
+    };
+    key_fault.map_or_else(proxy, key_server)
+}
+
 pub fn unasked(world: &World, id: &RoomId, key_fault: Option<&str>) -> Line {
-    let fix = key_fault.map_or_else(
-        || say!("Have the reverse proxy for federation with {} send `/_matrix/policy/` to the bot's `listen` address. If no other server there knows policy servers yet, add `--unchecked`.", world.me.server_name().as_str()),
-        key_server,
-    );
-    say!("No other server got a verdict from the bot, so it has stepped back as the policy server of {}.", room(world, id)).then(fix)
+    say!("No other server got a verdict from the bot, so it has stepped back as the policy server of {}.", room(world, id))
+        .then(fix(world, key_fault))
+        .then(say!("If no other server there knows policy servers yet, add `--unchecked`."))
+}
+
+pub fn unreached(world: &World, key_fault: Option<&str>) -> Line {
+    say!("⚠️ The bot is a policy server again, and no other server has reached it. Their members may be unable to speak.")
+        .then(fix(world, key_fault))
+        .then(say!("Until then, run `!svalinn policy-server off all`."))
+}
+
+pub fn unchecked(world: &World, id: &RoomId, cause: &str) -> Line {
+    say!(
+        "The bot could not check that other servers reach it, so it is stepping back as the policy server of {}: {}. `!svalinn policy-server on {}` tries again.",
+        room(world, id),
+        cause,
+        id.as_str()
+    )
+}
+
+pub fn adopted(world: &World, id: &RoomId) -> Line {
+    say!("Someone has made the bot the policy server of {}.", room(world, id)).then(outage())
 }
 
 pub fn gave_way(world: &World, id: &RoomId) -> Line {

@@ -91,9 +91,23 @@ impl fmt::Display for RoomRef {
     }
 }
 
+/// The server and the ID in an `mxc://` address.
+pub fn media(address: &str) -> Option<(&ruma::ServerName, &str)> {
+    // ruma panics on a longer server name.
+    (address.len() <= 255).then(|| <&ruma::MxcUri>::from(address).parts().ok())?
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_address_of_a_file_is_too_long_to_refuse() {
+        assert!(
+            (248..600).all(|length| media(&format!("mxc://{}/id", "a".repeat(length))).is_none())
+        );
+        assert_eq!(media("mxc://a.example/id").map(|(_, id)| id), Some("id"));
+    }
 
     #[test]
     fn a_room_is_read_in_every_form() {

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ruma::{CanonicalJsonObject, OwnedRoomId, OwnedUserId, RoomId, UserId};
+use ruma::{CanonicalJsonObject, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId};
 use serde_json::json;
 
 use super::memory::{Refusals, Verdicts};
+use super::presumed::Presumed;
 use crate::plan::act::Cause;
 use crate::plan::{Limits, World, admission};
 use crate::protection::{
@@ -60,10 +61,9 @@ pub struct Judge {
     /// event twice.
     pub(super) protections: Protections,
     pub(super) raid: Option<Raid>,
-    /// Senders who were taken to have just joined, before sync told of it.
-    pub(super) presumed: Recent<(OwnedRoomId, OwnedUserId), ()>,
-    /// How many of those each room's copy has.
-    pub(super) presumed_in: HashMap<OwnedRoomId, usize>,
+    pub(super) presumed: Presumed,
+    /// The event that each refused content first came in.
+    attempts: Recent<Digest, OwnedEventId>,
     /// Outlast a room's protection, as its members are mute while the bot cannot sign.
     pub versions: HashMap<OwnedRoomId, String>,
     /// Until this is set, everything is allowed.
@@ -80,8 +80,8 @@ impl Judge {
             options: HashMap::default(),
             protections: Protections::default(),
             raid: None,
-            presumed: Recent::default(),
-            presumed_in: HashMap::default(),
+            presumed: Presumed::default(),
+            attempts: Recent::default(),
             versions: HashMap::default(),
             refuses_since: None,
             catches: Vec::new(),
@@ -118,7 +118,7 @@ impl Judge {
         if let Some(given) = self.verdicts.get(&identity) {
             return given;
         }
-        let barred = admission::against_user(&self.world, room, &event.sender);
+        let barred = admission::against_speaking(&self.world, room, &event.sender);
         // What may be made up leaves no trace.
         if witness == Witness::Hearsay {
             return barred.map_or(Ok(()), |_| Err(Refused::Sender));
@@ -143,7 +143,7 @@ impl Judge {
         now: Timestamp,
     ) -> Result<(), Refused> {
         self.world.set_clock(now);
-        self.refuse(room, by, admission::against_user(&self.world, room, by), Refused::Sender)?;
+        self.refuse(room, by, admission::against_inviting(&self.world, room, by), Refused::Sender)?;
         let banned = admission::against_inviting_to(&self.world, room);
         self.refuse(room, by, banned.filter(|_| !self.world.is_one_of_us(by)), Refused::Room)
     }
@@ -168,9 +168,11 @@ impl Judge {
     fn is_live(&self, room: &RoomId, event: &Event, witness: Witness) -> bool {
         let (now, began) = (self.world.now(), self.refuses_since.unwrap_or_default());
         if witness == Witness::Author {
-            // Whoever has joined since gains nothing by backdating.
+            // A raider gains nothing by backdating. A server may fetch its regulars' events again.
             let tenure = self.world.rooms.get(room).and_then(|it| it.members.tenure(&event.sender));
-            return event.sent >= began || tenure.is_some_and(|it| it.first_join.time() >= began);
+            let is_new =
+                tenure.is_some_and(|it| it.first_join.time() >= began && !it.is_established(now));
+            return is_new || (event.sent >= began && now.since(event.sent) < 20 * FRESH);
         }
         // Once its verdict may be forgotten, a stranger could have an event counted again.
         event.sent >= began
@@ -191,6 +193,11 @@ impl Judge {
             Witness::Author => event.sender.server_name().as_str(),
             _ => event.sender.as_str(),
         };
+        // A refusal looks like a failed send. Trying again is the same offence, under a new ID.
+        let attempt =
+            Digest::of_parts([room.as_str(), event.sender.as_str(), &event.content.to_json()]);
+        let again = self.attempts.get(&attempt).map(|id| Event { id: id.clone(), ..event.clone() });
+        let (real_id, event) = (&event.id, again.as_ref().unwrap_or(event));
         let Self { world, protections, raid, .. } = self;
         let sighting = Sighting { room, event, arrived: world.now(), is_backlog: false, circle };
         let mut verdicts = protections.judge(world, &sighting, &options);
@@ -202,7 +209,11 @@ impl Judge {
             protections.respond(world, raid, verdict, event, is_on).iter().any(redacts_it)
         });
         let cause = Cause::Protection(verdicts.first()?.0.name.to_owned());
-        if self.catches.len() < MAX_CATCHES {
+        // What was refused for its number may be welcome later, and must count anew.
+        if verdicts.iter().all(|(protection, _)| !protection.counts) {
+            self.attempts.insert(attempt, event.id.clone());
+        }
+        if event.id == *real_id && self.catches.len() < MAX_CATCHES {
             self.catches.push(Catch { room: room.to_owned(), event: slim(event), verdicts });
         }
         Some(cause)

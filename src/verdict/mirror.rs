@@ -15,9 +15,6 @@ use crate::values::event::{Event, Object, kind};
 use crate::values::host::Host;
 use crate::values::map::HashMap;
 
-/// A server can make up any number of senders.
-const MAX_PRESUMED: usize = 20_000;
-
 impl Judge {
     pub fn set_terms(
         &mut self,
@@ -35,9 +32,9 @@ impl Judge {
 
     /// Returns the copy that it replaces, which takes a while to drop.
     pub fn set_room(&mut self, id: &RoomId, room: Option<Room>) -> Option<Room> {
-        self.presumed_in.remove(id);
         let Some(room) = room else { return self.world.rooms.remove(id) };
         self.versions.insert(id.to_owned(), room.power.version.clone());
+        self.presumed.confirm_members(&room);
         self.world.rooms.insert(id.to_owned(), room)
     }
 
@@ -60,11 +57,8 @@ impl Judge {
             kind::POWER_LEVELS => copy.power = room.power.clone(),
             kind::MEMBER => {
                 self.world.set_clock(source.now());
-                let was_presumed = event.is_join()
-                    && self.presumed.remove(&(id.to_owned(), event.sender.clone())).is_some();
-                if let Some(count) = self.presumed_in.get_mut(id).filter(|_| was_presumed) {
-                    *count = count.saturating_sub(1);
-                }
+                let was_presumed =
+                    event.member().is_some_and(|it| self.presumed.confirm(&(id.into(), it)));
                 self.take_membership(id, event, !was_presumed);
             }
             _ => {}
@@ -85,14 +79,20 @@ impl Judge {
 
     /// A raider's first message is asked about before sync has told of their join.
     pub(super) fn presume_joined(&mut self, id: &RoomId, user: &UserId) {
+        for (room, user) in self.presumed.expire(self.world.now()) {
+            if let Some(room) = self.world.rooms.get_mut(&room) {
+                room.members.set(user, None, &mut Pool::default());
+            }
+        }
         let is_new = self.world.rooms.get(id).is_some_and(|it| it.members.tenure(user).is_none());
-        if is_new && self.presumed_in.values().sum::<usize>() < MAX_PRESUMED {
-            *self.presumed_in.entry(id.to_owned()).or_default() += 1;
+        if is_new
+            && let Some(is_news) = self.presumed.add((id.into(), user.into()), self.world.now())
+        {
             let content = Object::from(&json!({"membership": "join"}));
             let join =
                 Event::assumed(ruma::owned_event_id!("$presumed"), user, kind::MEMBER, content);
             let join = Event { state_key: Some(user.to_string()), sent: self.world.now(), ..join };
-            let is_news = self.presumed.insert((id.to_owned(), user.to_owned()), ());
+
             self.take_membership(id, &join, is_news);
         }
     }
@@ -104,6 +104,7 @@ impl Judge {
 
     pub fn forgive(&mut self, user: &UserId) {
         self.protections.forgive(user);
+
         self.catches.retain(|catch| catch.event.sender != user);
     }
 

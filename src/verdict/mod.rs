@@ -8,6 +8,7 @@ mod memory;
 mod mirror;
 pub mod pdu;
 pub mod post;
+mod presumed;
 
 pub use judge::{Catch, Judge, Refused, Witness};
 

@@ -25,6 +25,8 @@ pub enum Step {
     /// Another server has joined, so it can now be checked that the bot is asked.
     Prove,
     TakeOut,
+    /// A room's admin has named the bot by hand.
+    Adopt,
     /// A person has changed the room's policy server, and has the last word.
     GiveWay,
 }
@@ -68,8 +70,7 @@ pub fn step(world: &World, id: &RoomId, key: Option<&str>, is_posted: bool) -> O
         (Some(_), Holder::Bot) => (other_servers(world, room) > 0).then_some(Step::Prove),
         (Some(_), Holder::Other(_)) => Some(Step::GiveWay),
         (Some(_), _) => Some(if by_person { Step::GiveWay } else { Step::Put }),
-        // A room's admin may name the bot by hand.
-        (None, Holder::Bot) if by_person => None,
+        (None, Holder::Bot) if by_person => Some(Step::Adopt),
         (None, Holder::Bot | Holder::Stale) => Some(Step::TakeOut),
         (None, _) => is_posted.then_some(Step::TakeOut),
     }

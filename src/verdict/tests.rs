@@ -217,6 +217,26 @@ fn a_first_message_is_judged_before_its_join_has_come_and_only_once() {
 }
 
 #[test]
+fn sending_a_refused_message_again_is_no_second_offence() {
+    let mut court = Court::new(&[("mentions", "on")], |_| {});
+    let roll_call = (0..11).map(|n| format!("@u{n}:a.example ")).collect::<String>();
+    assert!((0..3).all(|_| court.say(NEW, &roll_call).is_err()));
+    assert!(court.say(NEW, &format!("{roll_call} once more")).is_err());
+    let actions = court.judge.catches.iter().map(|catch| catch.verdicts[0].1.action);
+    assert_eq!(format!("{:?}", Vec::from_iter(actions)), "[Redact, Punish(Ban)]");
+}
+
+#[test]
+fn one_server_s_made_up_senders_do_not_shield_another_s_raiders_and_are_dropped() {
+    let mut court = Court::new(&[("first-message", "on")], |_| {});
+    (0..1100).for_each(|n| court.say(&format!("@ghost{n}:evil.example"), "boo").unwrap());
+    assert_eq!(court.say("@quick:far.example", "https://spam.example"), Err(Refused::Message));
+    court.scene.now = NOW + 2 * MINUTE;
+    court.say(REGULAR, "hello").unwrap();
+    assert!(!court.judge.knows(&host("evil.example")));
+}
+
+#[test]
 fn a_protection_that_only_reports_refuses_nothing() {
     let mut court = Court::new(&[("words", "report"), ("flood", "on")], |_| {});
     assert_eq!(court.say(NEW, "casino"), Ok(()));
@@ -337,7 +357,7 @@ fn the_bot_steps_in_and_out_and_a_person_has_the_last_word() {
         (true, MODERATOR, &theirs, Some(Step::GiveWay)),
         (true, MODERATOR, &stale, Some(Step::GiveWay)),
         (false, BOT, &stale, Some(Step::TakeOut)),
-        (false, MODERATOR, &ours, None),
+        (false, MODERATOR, &ours, Some(Step::Adopt)),
         (false, MODERATOR, &theirs, None),
     ] {
         let mut scene = Scene::new();

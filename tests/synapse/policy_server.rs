@@ -139,7 +139,15 @@ fn a_room_is_never_left_mute_by_a_stop_a_crash_or_a_lost_key() {
     w.settle();
     assert_eq!(w.moderator.state(&room, POLICY, ""), json!({}));
 
-    w.command(&format!("policy-server on {room}"));
+    let by_hand = format!("http://{}/.well-known/matrix/policy_server", text(&w.config["listen"]));
+    let by_hand = crate::lab::http("GET", &by_hand, None, &Value::Null).unwrap();
+    w.moderator.put_state(
+        &room,
+        POLICY,
+        "",
+        json!({"via": GATE, "public_keys": by_hand["public_keys"]}),
+    );
+    w.told("Someone has made the bot the policy server");
     w.command(&format!("rooms leave {room}")).has("Left");
     assert_eq!(w.moderator.state(&room, POLICY, ""), json!({}));
 }
@@ -169,6 +177,10 @@ fn it_steps_back_if_nobody_reaches_it_and_replaces_no_other_unasked() {
     assert_eq!(w.moderator.state(&room, POLICY, ""), theirs);
     wait_until("it to step back there too", || w.times_told("stepped back") == 2);
     assert_eq!(w.moderator.state(&quiet, POLICY, ""), json!({}));
+
+    w.command(&format!("policy-server on {quiet} --unchecked"));
+    w.restart();
+    w.told("no other server has reached it");
 }
 
 #[test]

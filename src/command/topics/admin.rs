@@ -1,20 +1,21 @@
 //! What the bot can do when its account is an admin of its homeserver.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ruma::{MxcUri, OwnedRoomId, OwnedUserId};
+use ruma::{OwnedRoomId, OwnedUserId};
 use tokio::time::{Instant, sleep};
 
 use crate::command::call::{Call, user, wrong};
 use crate::command::declare::{Command, command};
 use crate::command::parse::usage::bare;
-use crate::command::reply::{Outcome, Refusal, done, done_if, failed};
+use crate::command::reply::{Outcome, Refusal, Reply, done, done_if, failed};
 use crate::matrix::{Job, Write};
 use crate::news::history::Happening;
 use crate::plan::admin::{Measure, Order, Shielded};
 use crate::render::{self, Line, Message, count, few, say};
 use crate::values::event::Object;
-use crate::values::reference::Reference;
+use crate::values::reference::{Reference, media};
 use crate::values::time::{HOUR, MINUTE};
 
 pub const COMMANDS: &[Command] = &[
@@ -34,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
     command!(
         "deactivate",
         "<user> [reason…] [--erase] [--purge-messages]",
-        "Closes a local account for good, after a confirmation. `--purge-messages` first redacts what it sent, in every room. `--erase` hides that from later members.",
+        "Closes a local account for good, after a confirmation. `--purge-messages` first redacts its messages in the rooms that it is in or banned from. `--erase` hides them from later members.",
         deactivate
     ),
     command!(
@@ -202,7 +203,7 @@ async fn deactivate(mut call: Call) -> Outcome {
     let checked = check(&call, Measure::Deactivate { user: user.clone(), erase }).await?;
     if !call.arguments.confirmed {
         let rooms = count(call.bot.api().total(&user, "joined_rooms").await?, "room");
-        let also = if purges { ", after redacting all that they sent" } else { "" };
+        let also = if purges { ", after redacting their messages there" } else { "" };
         return ask(
             &call,
             user.as_str(),
@@ -228,7 +229,7 @@ async fn deactivate(mut call: Call) -> Outcome {
         };
     }
     carry_out(&call, checked).await?;
-    done_if(trouble.is_empty(), Message::from(say!("{} is deactivated.", user)).then(trouble))
+    done_if(trouble.is_empty(), Message::from(say!("{} is deactivated.", user)).lines(purges.then(|| say!("Synapse redacts no stickers or reactions, and nothing in rooms that they had left. In protected rooms, `!svalinn redact {}` does.", user))).then(trouble))
 }
 
 /// The local members of a room that the homeserver knows.
@@ -292,8 +293,8 @@ async fn unblock(mut call: Call) -> Outcome {
 }
 
 async fn set_quarantine(call: &Call, address: &str, on: bool) -> Outcome {
-    let parts = <&MxcUri>::from(address).parts();
-    let (server, id) = parts.map_err(|_| wrong(say!("`{}` is no `mxc://` address.", address)))?;
+    let (server, id) =
+        media(address).ok_or_else(|| wrong(say!("`{}` is no `mxc://` address.", address)))?;
     let measure = Measure::QuarantineFile(server.to_owned(), id.to_owned(), on);
     let checked = check(call, measure.clone()).await?;
     let file = call.bot.api().file(server.as_str(), id).await?;
@@ -310,6 +311,27 @@ async fn set_quarantine(call: &Call, address: &str, on: bool) -> Outcome {
     done(say!("The file is {}.", measure.outcome()).then(undo.unwrap_or_default()))
 }
 
+/// Clients show a picture's thumbnail, which is a file of its own.
+async fn quarantine_attachment(call: &Call, content: &Object) -> Outcome {
+    let info = content.object("info");
+    let plain = [content.text("url"), info.text("thumbnail_url")];
+    let encrypted =
+        [content.object("file"), info.object("thumbnail_file")].map(|it| it.text("url"));
+    let (mut message, mut is_whole) = (Message::default(), true);
+    for address in BTreeSet::from_iter(plain.into_iter().chain(encrypted).flatten()) {
+        let outcome = set_quarantine(call, &address, true).await;
+        is_whole &= outcome.is_ok();
+        message = message.then(match outcome {
+            Ok(Reply::Done(said) | Reply::Ask(said, _)) => said,
+            Err(refusal) => refusal.into_message(),
+        });
+    }
+    match message.is_empty() {
+        true => Err(failed(say!("The bot sees no file in that message."))),
+        false => done_if(is_whole, message),
+    }
+}
+
 async fn unquarantine(mut call: Call) -> Outcome {
     let word = call.word();
     set_quarantine(&call, bare(&word), false).await
@@ -321,10 +343,7 @@ async fn quarantine(mut call: Call) -> Outcome {
         _ if word.starts_with("mxc:") => return set_quarantine(&call, bare(&word), true).await,
         Some(Reference::Event(room, id)) => {
             let content = call.linked(&room, &id).await?.1.content;
-            let address = content
-                .text("url")
-                .ok_or_else(|| failed(say!("The bot sees no file in that message.")))?;
-            return set_quarantine(&call, &address, true).await;
+            return quarantine_attachment(&call, &content).await;
         }
         Some(Reference::User(user)) => Measure::QuarantineUser(user),
         _ => Measure::QuarantineRoom(call.room(&word).await?),

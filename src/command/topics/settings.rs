@@ -73,7 +73,7 @@ async fn displayname(mut call: Call) -> Outcome {
 
 async fn avatar(mut call: Call) -> Outcome {
     let address = call.word();
-    if !<&ruma::MxcUri>::from(address.as_str()).is_valid() {
+    if crate::values::reference::media(&address).is_none() {
         return Err(wrong(say!(
             "`{}` is no `mxc://` address. Post the picture, and copy that from the message's source.",
             address

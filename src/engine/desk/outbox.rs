@@ -185,7 +185,9 @@ impl Desk {
             let place = outbox.queue.borrow().iter().position(|letter| letter.txn == txn);
             match (result, place.and_then(|place| outbox.queue.borrow_mut().remove(place))) {
                 (Ok(event), Some(Letter { prompt, sent, .. })) => {
-                    prompt.map(|prompt| self.open_prompt(&event, &Prompt { asked, ..prompt }));
+                    if let Some(prompt) = prompt {
+                        self.open_prompt(&event, &Prompt { asked, ..prompt });
+                    }
                     sent.map(|sent| sent.send(event));
                 }
                 (Ok(_), None) => {}

@@ -83,7 +83,7 @@ impl Measure {
             Self::Lock(_, true) => "locked",
             Self::Lock(_, false) => "no longer locked",
             Self::Deactivate { .. } => "deactivated",
-            Self::RedactAll(_) => "redacted in every room",
+            Self::RedactAll(_) => "had their messages redacted",
             Self::Block(_, true) => "blocked",
             Self::Block(_, false) => "no longer blocked",
             Self::ShutDown { .. } => "shut down",

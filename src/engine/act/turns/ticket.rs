@@ -38,7 +38,7 @@ pub enum Purpose {
 /// Most urgent first: a member who is in a room now goes before a door that nobody is at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
-    /// A moderator is waiting for it.
+    /// A moderator is waiting for it, or whoever is stopping the bot.
     Awaited,
     /// Someone is being hurt right now.
     Critical,
@@ -53,8 +53,8 @@ pub enum Urgency {
 impl Purpose {
     pub fn urgency(self) -> Urgency {
         match self {
-            Self::Reply => Urgency::Awaited,
-            Self::Alert | Self::Lockdown | Self::StepOut => Urgency::Critical,
+            Self::Reply | Self::StepOut => Urgency::Awaited,
+            Self::Alert | Self::Lockdown => Urgency::Critical,
             Self::Removal | Self::Rule | Self::Level => Urgency::Pressing,
             Self::Redaction | Self::Unban | Self::Notice | Self::StepIn => Urgency::Fresh,
             Self::Acl => Urgency::Routine,

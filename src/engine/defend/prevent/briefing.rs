@@ -71,7 +71,8 @@ impl Role for State {
             }
             Change::Read(room) => send_room(bot, room),
             Change::Watched(_) => {
-                let is_new = |room: &&_| bot.outpost.judge(|it| it.has_room(*room)) == Some(false);
+                let is_new =
+                    |room: &&RoomId| bot.outpost.judge(|it| it.has_room(room)) == Some(false);
                 let rooms = world.protected.iter().map(|room| &**room);
                 rooms.filter(is_new).for_each(|room| send_room(bot, room));
             }

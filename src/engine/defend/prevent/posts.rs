@@ -271,6 +271,13 @@ async fn tend(bot: Posts, room: OwnedRoomId) {
                 let message = prevention::unasked(&bot.world(), &room, fault.as_deref());
                 drop(bot.desk.alert(Matter::Loss, Letter::new(&message.into())));
             }
+            Err(cause)
+                if step == Step::Prove
+                    && bot.world().settings.room(&room).policy_server.is_none() =>
+            {
+                let message = prevention::unchecked(&bot.world(), &room, &cause.to_string());
+                drop(bot.desk.alert(Matter::Loss, Letter::new(&message.into())));
+            }
             Err(cause) => {
                 bot.state
                     .failed
@@ -291,9 +298,19 @@ async fn take(bot: &Posts, room: &RoomId, step: Step) -> Result<(), PostError> {
             Ok(choose(bot, room, Some(PolicyServer::On)).await?)
         }
         Step::Prove => prove(bot, room, Object::default()).await.map(drop),
+        // Written as its own, the bot can also renew it.
+        Step::Adopt if read(bot, room).await?.0 == Holder::Bot => {
+            put(bot, room).await?;
+            choose(bot, room, Some(PolicyServer::Unproven)).await?;
+            bot.desk.tell(prevention::adopted(&bot.world(), room));
+            Ok(())
+        }
+        Step::Adopt => Ok(()),
         Step::Put | Step::GiveWay => match (read(bot, room).await?.0, step) {
             (Holder::Bot, _) => Ok(()),
-            (Holder::Nobody | Holder::Stale, Step::Put) => put(bot, room).await,
+            (Holder::Nobody | Holder::Stale, Step::Put) => {
+                put(bot, room).await.map(|()| trial::after_return(bot, room))
+            }
             _ => {
                 choose(bot, room, None).await?;
                 bot.desk.tell(prevention::gave_way(&bot.world(), room));
@@ -309,12 +326,21 @@ async fn step_out_at_stop(bot: Posts) {
     let rooms: Vec<_> =
         bot.state.posted.borrow().keys().filter(|_| !bot.config.dry_run).cloned().collect();
     bot.outpost.posts.send_replace(rooms.len());
-    join_all(rooms.iter().map(async |room| {
+    let all_out = join_all(rooms.iter().map(async |room| {
         let _turn = bot.state.turns.lock(room).await;
         if let Err(cause) = take_out(&bot, room, Object::default()).await {
             error!(%room, %cause, "could not step out; members on other servers cannot speak there until the bot is back");
         }
-        bot.outpost.posts.send_modify(|left| *left = left.saturating_sub(1));
-    }))
-    .await;
+        bot.outpost.posts.send_modify(|left| *left = left.saturating_sub(1)); }));
+    // Waiting for the rate limit is progress, however long it asks for.
+    let signs_of_life = async {
+        loop {
+            tokio::time::sleep(MINUTE / 12).await;
+            let limited = bot.act.writer.rate_limited();
+            if limited.is_some_and(|(_, last)| Timestamp::now().since(last) < 5 * MINUTE) {
+                bot.outpost.posts.send_modify(|_| {});
+            }
+        }
+    };
+    tokio::select! { biased; _ = all_out => {}, () = signs_of_life => {} }
 }

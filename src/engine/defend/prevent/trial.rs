@@ -1,10 +1,13 @@
 //! Checks that other servers reach the bot, once a room names it as its policy server.
 
 use ruma::RoomId;
+use tokio::task::spawn_local;
 use tokio::time::timeout;
 
+use crate::engine::desk::{Letter, Matter};
 use crate::engine::feature::Feature;
 use crate::matrix::Error;
+use crate::render::prevention;
 use crate::values::time::Timestamp;
 use crate::verdict::post::other_servers;
 
@@ -19,6 +22,26 @@ pub enum Proof {
     NobodyToAsk,
     /// It was not checked.
     Waived,
+}
+
+/// The proxy may have changed while the bot was away. One room tells, and the moderators decide,
+/// since servers are often slow to ask just after an outage.
+pub(super) fn after_return<S: 'static>(bot: &Feature<S>, room: &RoomId) {
+    let world = bot.world();
+    let wanted =
+        world.protected_rooms().filter(|it| world.settings.room(&it.id).policy_server.is_some());
+    if wanted.max_by_key(|it| other_servers(&world, it)).is_none_or(|largest| largest.id != room) {
+        return;
+    }
+    let (bot, room) = (bot.clone(), room.to_owned());
+    spawn_local(async move {
+        let is_unasked = || bot.outpost.traffic().last_asked.is_none();
+        if is_unasked() && run(&bot, &room).await == Ok(None) && is_unasked() {
+            let fault = bot.outpost.traffic().key_fault.clone();
+            let message = prevention::unreached(&bot.world(), fault.as_deref());
+            drop(bot.desk.alert(Matter::Loss, Letter::new(&message.into())));
+        }
+    });
 }
 
 /// `None` if no server asked in time.
