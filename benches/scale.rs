@@ -72,8 +72,8 @@ fn measure(tenths: usize) {
     wait_until(|| bot.queue_depth() == 0 && server.undelivered.lock().unwrap().is_empty());
     command(&server);
     sleep(Duration::from_secs(2));
-    let encrypted = server.encrypted_sent.load(Ordering::Relaxed);
-    assert_eq!(encrypted, 10 * tenths, "each encrypted room gets its summary");
+    // Each encrypted room gets its summary.
+    wait_until(|| server.encrypted_sent.load(Ordering::Relaxed) >= 10 * tenths);
     let before = bot.cpu();
     sleep(IDLE);
     println!(

@@ -34,6 +34,7 @@ const HISTORY_VISIBILITY: &str = "m.room.history_visibility";
 /// The longest that a sync waits for the keys' disk.
 const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
+const KEYS_REST: Duration = Duration::from_secs(3);
 /// The SDK keeps every member event of a room whole, so it is left only the rooms used last.
 const MAX_KNOWN_ROOMS: usize = 4;
 
@@ -172,6 +173,8 @@ impl Crypto {
                 }
                 tokio::time::sleep(Duration::from_millis(250 << failures.min(8))).await;
             }
+            // Synapse names a sender's devices as changed in every sync. Sending asks for itself.
+            tokio::time::sleep(KEYS_REST).await;
             self.has_requests.notified().await;
         }
     }

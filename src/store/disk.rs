@@ -33,6 +33,11 @@ impl Sled {
     }
 }
 
+/// Each of sled's threads would otherwise collect dozens of spent write buffers before it frees one.
+fn free_garbage() {
+    crossbeam_epoch::pin().flush();
+}
+
 impl Disk for Sled {
     fn get(&self, table: &'static str, key: &str) -> io::Result<Option<Vec<u8>>> {
         Ok(self.db.open_tree(table)?.get(key)?.map(|value| value.to_vec()))
@@ -54,8 +59,10 @@ impl Disk for Sled {
         let (db, syncer) = (self.db.clone(), self.syncer.clone());
         let flush = move || {
             db.flush()?;
+            free_garbage();
             syncer.lock().unwrap_or_else(PoisonError::into_inner).sync()
         };
+        free_garbage();
         Box::pin(async { tokio::task::spawn_blocking(flush).await? })
     }
 

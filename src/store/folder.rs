@@ -120,13 +120,14 @@ pub fn check_writable(folder: &Path) -> io::Result<()> {
 }
 
 fn open(path: &Path) -> io::Result<sled::Db> {
-    // The default cache is 1 GiB. Small segments keep sled's write buffers small.
+    // The default cache is 1 GiB. Small segments keep sled's write buffers small. The bot does
+    // its own flushing, and sled's thread for that is left only to tidy up.
     let config = || {
         sled::Config::new()
             .path(path)
             .cache_capacity(1 << 20)
             .segment_size(1 << 17)
-            .flush_every_ms(Some(1000))
+            .flush_every_ms(Some(30_000))
     };
     let opened = std::panic::catch_unwind(|| config().open());
     Ok(opened.map_err(|_| io::Error::other("the database is damaged"))??)
