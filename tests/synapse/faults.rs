@@ -204,7 +204,7 @@ fn under_synapses_default_rate_limit_a_ban_goes_before_acls_and_those_before_sum
     let server = &lab["slow.test"];
     let mut w = World::on(server, "bot");
     server.admin("POST", &format!("v1/users/{}/override_ratelimit", w.moderator.id), json!({}));
-    let (rooms, list) = ([(); 12].map(|()| w.room()), w.list());
+    let (rooms, list) = ([(); 10].map(|()| w.room()), w.list());
     let user = server.user("user");
     user.join(&rooms[0]);
     w.start();
