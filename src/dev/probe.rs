@@ -213,26 +213,35 @@ pub fn acl(text: &str) {
     }
 }
 
-/// Whatever reaches the listener gets an answer, and never a panic. The first line is taken for an
-/// `Authorization` header, and the rest for a body or a key server's reply.
-pub fn request(text: &str) {
-    let (header, body) = text.split_once('\n').unwrap_or(("", text));
-    let _ = ruma_federation_api::authentication::XMatrix::parse(header);
-    let (planner, now) = (Planner::new(&["*.bad".to_owned()], &[Vec::new()]), Timestamp::now());
-    let (world, room) = (&planner.world, room_id(0));
-    let (mut judge, sources) = (
-        Judge::new(world.me.clone(), Limits::default()),
-        Sources { world, enabled: &[], configured: &[] },
-    );
+/// With one room, and every protection on.
+fn judge() -> Judge {
+    let (planner, room) = (Planner::new(&[], &[Vec::new()]), room_id(0));
+    let world = &planner.world;
     let on = |one: &&Declaration| {
-        let mut options = Options::resolve(one, None, &sources);
+        let mut options =
+            Options::resolve(one, None, &Sources { world, enabled: &[], configured: &[] });
         options.mode = Mode::On;
         options
     };
+    let mut judge = Judge::new(world.me.clone(), Limits::default());
     let options = [(room.clone(), ALL.iter().map(on).collect())].into_iter().collect();
     judge.set_terms(world.terms(), options, world);
     judge.set_room(&room, world.rooms.get(&room).cloned());
     judge.refuses_since = Some(Timestamp(0));
+    judge
+}
+
+/// Whatever reaches the listener gets an answer, and never a panic. The first line is taken for an
+/// `Authorization` header, and the rest for a body or a key server's reply.
+pub fn request(text: &str) {
+    thread_local!(static JUDGE: std::cell::RefCell<Judge> = judge().into());
+    JUDGE.with_borrow_mut(|judge| ask(judge, text));
+}
+
+fn ask(judge: &mut Judge, text: &str) {
+    let (header, body) = text.split_once('\n').unwrap_or(("", text));
+    let _ = ruma_federation_api::authentication::XMatrix::parse(header);
+    let (room, server, now) = (room_id(0), ruma::server_name!("a.example"), Timestamp::now());
     if let Ok(body) = serde_json::from_str::<Object>(body) {
         crate::listener::keys_in(&body, "a.example");
         for callback in [
@@ -241,7 +250,7 @@ pub fn request(text: &str) {
             "user_may_invite",
             "user_may_join_room",
         ] {
-            crate::listener::consult(&mut judge, callback, &body, now);
+            crate::listener::consult(judge, callback, &body, now);
         }
     }
     // No fuzzer guesses a hash, so each event is also tried with its true one.
@@ -253,7 +262,7 @@ pub fn request(text: &str) {
         [body].into_iter().chain(hashed.as_deref()).flat_map(|it| [(it, "1"), (it, "12")])
     {
         let Ok(pdu) = Pdu::parse(body.as_bytes()) else { continue };
-        let _ = (pdu.room(), pdu.request(world.me.server_name(), world.me.server_name(), header));
+        let _ = (pdu.room(), pdu.request(server, server, header));
         let Ok(intact) = pdu.open(version) else { continue };
         for (_, signature) in intact.senders_signatures() {
             assert!(!is_signed(&[7; 32], &signature, &intact.signed));

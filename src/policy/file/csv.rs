@@ -1,7 +1,7 @@
 //! CSV with a header, as spreadsheets save it.
 
 use super::{Broken, Entries, Row, leave_out};
-use crate::policy::{ListId, Malformed, Rule};
+use crate::policy::{Kind, ListId, Malformed, Rule};
 
 const ENTITY: [&str; 5] = ["entity", "server", "domain", "user", "userid"];
 /// A cell that starts with one of these is a formula to a spreadsheet.
@@ -83,7 +83,8 @@ pub fn parse(list: &ListId, text: &str) -> Result<Entries, Broken> {
         let line = || header.lines + crate::values::decode::line_at(body, body.len() - rest.len());
         let cell =
             |column: Option<usize>| unguard(column.and_then(|n| record.get(n)).unwrap_or_default());
-        let is_header_again = cell(entity).eq_ignore_ascii_case("entity");
+        let is_header_again =
+            cell(entity).eq_ignore_ascii_case("entity") && Kind::parse(cell(kind)).is_none();
         if is_header_again || record.iter().all(|cell| cell.trim().is_empty()) {
             continue;
         }

@@ -154,3 +154,9 @@ fn published_forms_ban_what_they_mean_and_name_what_is_left_out() {
     }
     assert_eq!(&*rules(Format::Csv, fediverse)[0].reason, "rude");
 }
+
+#[test]
+fn a_row_with_its_kind_is_no_repeated_header() {
+    let text = "kind,entity\nserver,entity\nkind,entity\n";
+    assert_eq!(parse(&ListId::default(), Format::Csv, text.as_bytes()).map(|it| it.len()), Ok(1));
+}
